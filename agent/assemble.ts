@@ -6,6 +6,7 @@ import { type AgentConfig, statedFactsOf } from './config.js';
 import { ControlChannel } from './control/control-channel.js';
 import { FactReader } from './control/facts.js';
 import { type Agent, runAgent, Teardown } from './control/lifecycle.js';
+import { type OwnerControls, ownerControls } from './control/owner.js';
 import { Reconciler } from './control/reconciler.js';
 import { composeReport, nextInstance } from './control/report.js';
 import { RestWatch } from './control/rest.js';
@@ -16,8 +17,10 @@ import type { Platform } from './platform.js';
 const REPORT_INTERVAL_S = { device: 2, server: 1 };
 const LINK_CHECK_MS = 2000;
 
+export type AssembledAgent = Agent & { readonly owner: OwnerControls };
+
 /** Resolves once connected. If it fails, it first closes what it had opened. */
-export async function assemble(config: AgentConfig, platform: Platform): Promise<Agent> {
+export async function assemble(config: AgentConfig, platform: Platform): Promise<AssembledAgent> {
   const teardown = new Teardown();
   try {
     return await openAndRun(config, platform, teardown);
@@ -40,7 +43,7 @@ class LinkCheck {
   }
 }
 
-async function openAndRun(config: AgentConfig, platform: Platform, teardown: Teardown): Promise<Agent> {
+async function openAndRun(config: AgentConfig, platform: Platform, teardown: Teardown): Promise<AssembledAgent> {
   const { id, role } = config;
   const { log, release } = platform;
   const malformed = new DropCounter(log, 'a malformed message');
@@ -67,7 +70,7 @@ async function openAndRun(config: AgentConfig, platform: Platform, teardown: Tea
   const reconciler = new Reconciler({ channel, hardware, behaviour, facts, rest, log });
 
   const sources = { identity: await nextInstance(storage), release, hardware, behaviour, reconciler, malformed };
-  return runAgent({
+  const agent = runAgent({
     id,
     hardware,
     connections: [control, tensors],
@@ -78,4 +81,5 @@ async function openAndRun(config: AgentConfig, platform: Platform, teardown: Tea
     stopping,
     teardown,
   });
+  return { ...agent, owner: ownerControls({ control, channel, behaviour, reconciler }) };
 }

@@ -1,5 +1,6 @@
-// Everything that an agent needs from where it runs. `node/` is one platform; a browser tab can be another.
+// Everything that an agent needs from where it runs. `node/` is one platform, and `browser/` another.
 import type { Logger } from '../shared/base/log.js';
+import type { StepRecord } from '../shared/protocol/measurement.js';
 import type { Connection } from '../shared/transport/connection.js';
 import type { Hardware } from './hardware/hardware.js';
 import type { Storage } from './storage.js';
@@ -18,4 +19,6 @@ export interface Platform {
   connect(purpose: 'control' | 'link'): Promise<Connection>;
   /** Asked for only by a job with a real model, so that an idle agent loads none of it. */
   loadTraining(): Promise<TrainingPlatform>;
+  /** For a platform that shows a device's steps to its owner. */
+  stepRecorded?(record: StepRecord): void;
 }

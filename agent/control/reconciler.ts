@@ -36,6 +36,7 @@ export class Reconciler {
   private isQueued = false;
   private isAlone = false;
   private openingFailure: string | undefined;
+  private askedRest: string | undefined;
   private retryAtS = 0;
   /** Ends the running step when its job is no longer wanted. */
   private jobEnd = new AbortController();
@@ -47,9 +48,21 @@ export class Reconciler {
     return this.parts.facts.read(this.workload?.facts());
   }
 
-  /** Why the agent rests by its own limits, if it does. */
+  /** Why the agent rests, at its owner's word or by its own limits, if it does. */
   resting(): string | undefined {
-    return this.parts.rest.reason;
+    return this.askedRest ?? this.parts.rest.reason;
+  }
+
+  /** `reason` is a clause. Undefined ends the rest that was asked for. */
+  askToRest(reason: string | undefined): void {
+    if (reason === this.askedRest) return;
+    this.askedRest = reason;
+    this.statusChanged();
+  }
+
+  /** What it is carrying out, which may differ from what it was assigned. */
+  presentTask(): Task | null {
+    return this.task;
   }
 
   jobStatus(): JobStatus | null {
@@ -69,7 +82,7 @@ export class Reconciler {
     const { assignment } = this.parts.channel;
     if (this.job && !isSameJson(this.job, assignment?.job)) this.jobEnd.abort();
     this.parts.behaviour.retarget(assignment?.task ?? null);
-    this.parts.behaviour.probe?.(assignment?.job && !this.parts.rest.reason ? (assignment.probe ?? []) : []);
+    this.parts.behaviour.probe?.(assignment?.job && !this.resting() ? (assignment.probe ?? []) : []);
     this.wakeup.ring();
   }
 
@@ -114,7 +127,7 @@ export class Reconciler {
     const { channel, behaviour, rest } = this.parts;
     const { job = null, task = null, queued = false } = channel.assignment ?? {};
     // An agent that the coordinator has refused is not cut off: it is not wanted.
-    const mayWork = channel.store !== undefined && rest.isKnown && rest.reason === undefined;
+    const mayWork = channel.store !== undefined && rest.isKnown && this.resting() === undefined;
     if (!task || !mayWork) return { job, task: null, isQueued: queued };
     const isCutOff = !this.isLeased() || (task.role === 'device' && task.server === behaviour.lostServer?.());
     const model = job?.workload === 'synthetic' ? job.model : this.workload?.status().model;

@@ -108,7 +108,10 @@ export async function openDeviceRole(parts: RoleParts): Promise<RoleBehaviour> {
     gainDb: (server) => facts.gainDb(server),
     statedLinks: config.links,
     mayTrainAlone: () => placementsOf({ ...facts.stated, ...workload?.facts() }).includes('local'),
-    record: (step, endedAtMs) => sender.record(step, endedAtMs),
+    record(step, endedAtMs) {
+      sender.record(step, endedAtMs);
+      parts.platform.stepRecorded?.(step);
+    },
     reportSoon: () => channel.reportSoon(),
     log,
   });

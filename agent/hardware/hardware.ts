@@ -20,7 +20,7 @@ export const statedFactsSchema = z
 export type StatedFacts = z.infer<typeof statedFactsSchema>;
 
 /** What does the arithmetic. A CPU engine on a board with a GPU is planned as the CPU that it is. */
-export type Processor = { kind: 'cpu'; threads: number } | CudaProcessor;
+export type Processor = { kind: 'cpu'; threads: number; backend?: string } | CudaProcessor;
 
 /** As the engine sees it. */
 export interface CudaProcessor {
