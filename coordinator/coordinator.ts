@@ -23,7 +23,7 @@ import { repairState } from './store/state-repair.js';
 import { startTrials } from './trials/index.js';
 import { startWeb, type Web, type WebOptions } from './web/server.js';
 
-const EXTENSIONS: StartExtension[] = [startCheckpoints, startModels, startTrials];
+const EXTENSIONS: StartExtension[] = [(site) => startCheckpoints(site), startModels, startTrials];
 const FIRST_CONNECTION_S = 3;
 const RETRY_S = 1;
 /** After this long, what is left of an orderly stop is abandoned: the broker is not answering. */

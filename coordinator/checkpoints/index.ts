@@ -10,7 +10,7 @@ import {
   checkpointQuerySchema,
 } from '../../shared/protocol/checkpoint.js';
 import { answerCalls, type CallHandlers } from '../site/calls.js';
-import { NotFoundError, RawAnswer, type Route, type StartExtension } from '../site/extension.js';
+import { type Extension, NotFoundError, RawAnswer, type Route } from '../site/extension.js';
 import type { Site } from '../site/site.js';
 import { CheckpointStore } from './store.js';
 
@@ -35,8 +35,16 @@ function handlersOf(store: CheckpointStore): CallHandlers {
 // Ids go in the query, since a path would lose one such as `..`.
 const oneCheckpointSchema = z.object({ job: idSchema, device: idSchema });
 
-/** A job's checkpoints, or one device's. A damaged one can go while its job runs, since nothing can use it. */
-async function remove(site: Site, store: CheckpointStore, job: string, only?: string): Promise<CheckpointList> {
+/** Deletes a job's rounds, and says whether it had any. */
+type RemoveRounds = (job: string) => Promise<boolean>;
+
+/** A job's checkpoints and rounds, or one device's checkpoint. A damaged one can go while its job runs, since nothing can use it. */
+async function remove(
+  site: Site,
+  store: CheckpointStore,
+  { job, device: only }: { job: string; device?: string },
+  removeRounds?: RemoveRounds,
+): Promise<CheckpointList> {
   if (site.settings().job?.id === job && !(only !== undefined && store.isDamaged(job, only)))
     throw new InputError(`The job "${job}" is the fleet's present job. Run \`edgesplit train stop\` first.`);
   const checkpoints = store.list().filter((stored) => stored.job === job && (only ?? stored.device) === stored.device);
@@ -44,14 +52,15 @@ async function remove(site: Site, store: CheckpointStore, job: string, only?: st
     store.unreadableCount === 0 ? [] : only === undefined ? site.fleet().agents.map(({ id }) => id) : [only];
   const unreadable = suspects.filter((device) => !store.find(job, device) && store.isDamaged(job, device));
   const whose = only === undefined ? '' : ` on ${only}`;
-  if (checkpoints.length + unreadable.length === 0)
+  const hadRounds = await removeRounds?.(job);
+  if (checkpoints.length + unreadable.length === 0 && !hadRounds)
     throw new NotFoundError(`The job "${job}" has no checkpoints${whose}.`);
   for (const device of [...checkpoints.map((stored) => stored.device), ...unreadable]) await store.remove(job, device);
   site.record({ kind: 'job', text: `The checkpoints of the job ${job}${whose} were deleted` });
   return { checkpoints, unreadable: unreadable.length || undefined };
 }
 
-function routesOf(site: Site, store: CheckpointStore): Route[] {
+function routesOf(site: Site, store: CheckpointStore, removeRounds?: RemoveRounds): Route[] {
   return [
     {
       method: 'GET',
@@ -74,22 +83,19 @@ function routesOf(site: Site, store: CheckpointStore): Route[] {
       method: 'DELETE',
       path: '/api/v1/checkpoints',
       access: 'operate',
-      handle: ({ query }) => remove(site, store, parseInput(checkpointQuerySchema, query, 'The query').job),
+      handle: ({ query }) => remove(site, store, parseInput(checkpointQuerySchema, query, 'The query'), removeRounds),
     },
     {
       method: 'DELETE',
       path: '/api/v1/checkpoints/file',
       access: 'operate',
-      handle({ query }) {
-        const { job, device } = parseInput(oneCheckpointSchema, query, 'The query');
-        return remove(site, store, job, device);
-      },
+      handle: ({ query }) => remove(site, store, parseInput(oneCheckpointSchema, query, 'The query')),
     },
   ];
 }
 
-export const startCheckpoints: StartExtension = async (site) => {
+export async function startCheckpoints(site: Site, removeRounds?: RemoveRounds): Promise<Extension> {
   const store = await CheckpointStore.open(site);
   const stopAnswering = answerCalls(site, ['device'], handlersOf(store));
-  return { routes: routesOf(site, store), stop: async () => stopAnswering() };
-};
+  return { routes: routesOf(site, store, removeRounds), stop: async () => stopAnswering() };
+}
