@@ -39,8 +39,15 @@ export interface ModelPart {
   head: boolean;
 }
 
-export type EngineHardware =
+export type EngineHardware = EngineProcessor & {
+  /** Of the software that an engine runs on, if that is not ours: `python`, `torch`, and with a GPU `cuda`. */
+  versions?: Record<string, string>;
+};
+
+type EngineProcessor =
   | { kind: 'cpu'; threads: number; whyNoGpu?: string }
+  /** The built-in engine with its frozen products on a GPU. `threads` do the rest. */
+  | { kind: 'webgpu'; name: string; threads: number }
   | {
       kind: 'cuda';
       index: number;
@@ -83,7 +90,10 @@ export interface EngineOptions {
   /** What is loaded at first: for a device the embeddings and `maxLayers` layers, for a server every layer and the head. */
   role: 'device' | 'server' | 'both';
   maxLayers?: number;
-  /** PyTorch only. `auto`, the default, takes the first CUDA GPU if there is one; otherwise `cpu` or `cuda:N`. */
+  /**
+   * `auto` is the default. In PyTorch it takes the first CUDA GPU if there is one; otherwise `cpu` or `cuda:N`. In the
+   * built-in engine it takes WebGPU where that is offered, right and faster; `webgpu` takes it even where it is slower.
+   */
   processor?: string;
   /** On a CPU only. Absent lets the engine choose. */
   threads?: number;

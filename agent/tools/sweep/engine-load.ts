@@ -31,7 +31,8 @@ export async function openEngineLoad(
   };
   const cutGradient = new Float32Array(batch * tokens * facts.hidden).fill(1e-3);
   return {
-    processor: engine.hardware,
+    // Only a browser has WebGPU, and it sweeps no clock.
+    processor: engine.hardware.kind === 'webgpu' ? undefined : engine.hardware,
     flops: layers * layerFlops({ ...facts, bytesPerValue: 4 }, { batch, tokens }),
     async work() {
       await engine.forward(adapter, inputs);

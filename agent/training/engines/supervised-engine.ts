@@ -20,8 +20,10 @@ import type { EngineWorker, WorkerReply, WorkerRequest, WorkerSetup } from './wo
 const NO_VALUES = new Float32Array(0);
 
 function sameBytes(a: Float32Array | Int32Array, b: Float32Array | Int32Array): boolean {
-  const [left, right] = [a, b].map((array) => Buffer.from(array.buffer, array.byteOffset, array.byteLength));
-  return left.equals(right);
+  const [left, right] = [a, b].map((array) => new Int32Array(array.buffer, array.byteOffset, array.length));
+  if (left.length !== right.length) return false;
+  for (let index = 0; index < left.length; index++) if (left[index] !== right[index]) return false;
+  return true;
 }
 
 function sameInputs(a: WorkerRequest, b: WorkerRequest): boolean {

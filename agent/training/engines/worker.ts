@@ -1,5 +1,5 @@
 import type { Adapter, EngineHardware, EngineOptions, ModelPart, Tokens } from '../engine.js';
-import type { Model } from '../models/model.js';
+import type { Model } from '../models/source.js';
 
 /** What a worker loads. */
 export interface WorkerSetup extends Omit<EngineOptions, 'maxLayers' | 'progress'> {

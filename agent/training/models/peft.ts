@@ -7,6 +7,7 @@ import { adapterLayerLength, loraMatrices } from './adapter.js';
 import type { ModelFacts } from './facts.js';
 import { FAMILIES } from './families/table.js';
 import { layerName } from './shapes.js';
+import { targetNames } from './targets.js';
 
 /** Writes an adapter of all layers as a folder that `peft` loads. `name` is recorded as its base model. */
 export function writePeftAdapter(
@@ -32,7 +33,7 @@ export function writePeftAdapter(
     lora_alpha: alpha,
     lora_dropout: 0,
     bias: 'none',
-    target_modules: facts.targets.map(({ module }) => module.split('.').at(-1)),
+    target_modules: targetNames(facts),
     fan_in_fan_out: storesInputsFirst,
     inference_mode: true,
   };

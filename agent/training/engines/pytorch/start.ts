@@ -15,7 +15,7 @@ const KEPT_STDERR_CHARACTERS = 2000;
 
 const heartbeatSchema = z.object({ isWorking: z.literal(true) });
 const refusalSchema = z.object({ error: z.string() });
-const hardwareSchema = z.discriminatedUnion('kind', [
+const processorSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('cpu'), threads: z.int().min(1), whyNoGpu: z.string().optional() }),
   z.object({
     kind: z.literal('cuda'),
@@ -27,6 +27,7 @@ const hardwareSchema = z.discriminatedUnion('kind', [
     freeMemoryBytes: z.number().min(0).optional(),
   }),
 ]);
+const hardwareSchema = processorSchema.and(z.object({ versions: z.record(z.string(), z.string()).optional() }));
 // JSON has no NaN, so a loss that is not finite comes as null.
 const replySchema = z.object({ loss: z.number().nullable(), lengths: z.array(z.int().min(0)) });
 

@@ -88,6 +88,8 @@ export interface Family {
   storesInputsFirst: boolean;
   /** The modules that get LoRA, which are those that `peft` chooses. */
   targets: string[];
+  /** Last names that more than one module of a layer has. */
+  repeatedNames?: string[];
   /** `what` names the file in errors. */
   describe(config: unknown, what: string): Description;
 }

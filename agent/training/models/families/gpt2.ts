@@ -35,6 +35,7 @@ export const gpt2: Family = {
   layerList: 'h',
   storesInputsFirst: true,
   targets: ['attn.c_attn'],
+  repeatedNames: ['c_proj'],
   describe(file, what) {
     const config = parseInput(configSchema, file, what);
     const layers = config.num_hidden_layers ?? config.n_layer;

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import platform
 import shutil
 import warnings
 from pathlib import Path
@@ -63,6 +64,11 @@ def choose_device(processor: str) -> tuple[torch.device, str | None]:
     if processor != "auto":
         raise ValueError(f"{processor} cannot be used: {obstacle}, or use cpu")
     return torch.device("cpu"), f"{obstacle}." if _has_nvidia_gpu() else None
+
+
+def versions(device: torch.device) -> dict[str, str]:
+    cuda = torch.version.cuda if device.type == "cuda" else None
+    return {"python": platform.python_version(), "torch": f"{torch.__version__}", **({"cuda": cuda} if cuda else {})}
 
 
 def describe(device: torch.device, why_no_gpu: str | None) -> dict[str, object]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from decoder import Decoder
-from processor import choose_device, describe
+from processor import choose_device, describe, versions
 from weights import StoredTensor, Weights
 
 NO_LABEL = -100
@@ -51,7 +51,7 @@ class Trainer:
             torch.set_num_threads(setup.threads)
         self._device, why_no_gpu = choose_device(setup.processor)
         # Before any weight is loaded, so that free memory is all that the model may take.
-        self.hardware = describe(self._device, why_no_gpu)
+        self.hardware = {**describe(self._device, why_no_gpu), "versions": versions(self._device)}
         self._weights = Weights(self._device, torch.bfloat16 if setup.weight_bits == 16 else torch.float32)
         self._decoder = Decoder(setup.model, self._weights)
         self._targets = setup.model["targets"]
