@@ -19,10 +19,10 @@ export const trainingSettingsSchema = z
     /** Server: the largest `batch × tokens` that it accepts from a device. */
     maxStepTokens: z.int().min(1).max(1e7).default(2048),
     engine: z.enum(ENGINE_KINDS).default('builtin'),
-    /** PyTorch only. */
+    /** `cuda` is for PyTorch, and `webgpu` for the built-in engine in a browser. */
     processor: z
       .string()
-      .regex(/^(auto|cpu|cuda(:\d{1,3})?)$/, 'is auto, cpu, cuda or cuda:N')
+      .regex(/^(auto|cpu|webgpu|cuda(:\d{1,3})?)$/, 'is auto, cpu, cuda, cuda:N or webgpu')
       .optional(),
     /** The most bits that a base weight is held in. Only the built-in engine has 8. */
     weightBits: z.literal([32, 16, 8], 'is 32, 16 or 8').optional(),

@@ -3,10 +3,11 @@
 import { z } from 'zod';
 import { hexOf, sha256 } from '../base/bytes.js';
 import { InputError } from '../base/errors.js';
+import { tolerant } from '../base/tolerant.js';
 import { idSchema, layerCountSchema } from '../planning/quantities.js';
 import { versionOneSchema } from '../planning/scenario.js';
 import { decodeMessage, encodeMessage } from '../transport/encoding.js';
-import { alphaSchema, rankSchema } from './job.js';
+import { alphaSchema, type LoraJob, loraJobSchema, rankSchema } from './job.js';
 
 export const CHECKPOINT_LIMITS = { deviceJobs: 32, deviceBytes: 2 ** 31, siteBytes: 2 ** 35 } as const;
 
@@ -31,6 +32,15 @@ export const checkpointHeaderSchema = z.object({
   fingerprint: z.string().max(200),
   rank: rankSchema,
   alpha: alphaSchema,
+  /** The job as it was at this step. Settings that cannot be read never cost the adapter. */
+  settings: tolerant(loraJobSchema).optional().catch(undefined),
+  /** The first and the latest loss of a step, and likewise of an evaluation. */
+  losses: z
+    .object({ first: z.number(), last: z.number(), heldOutFirst: z.number(), heldOutLast: z.number() })
+    .partial()
+    .optional(),
+  /** In a job with rounds: the last round that the device took, and the first of its layers that is shared. */
+  shared: z.object({ round: z.int().min(0), fromLayer: z.int().min(0) }).optional(),
   /** Enough of the model to export the adapter without it. */
   layout: z.object({
     family: z.enum(['gpt2', 'llama', 'qwen2', 'qwen3', 'gemma3_text']),
@@ -74,15 +84,36 @@ export function stateBytesOf({ rank, layout }: Pick<CheckpointHeader, 'rank' | '
   return 3 * Float32Array.BYTES_PER_ELEMENT * weights * layout.layers;
 }
 
-type Identity = Pick<CheckpointHeader, 'model' | 'rank' | 'alpha'> & { fingerprint?: string };
+/** A job, or another header. */
+type Identity = Pick<LoraJob, 'model' | 'rank' | 'alpha' | 'targets'> &
+  Partial<Pick<CheckpointHeader, 'fingerprint' | 'layout'>>;
+type Saved = Omit<CheckpointHeader, 'version' | 'step'>;
+
+const modulesOf = ({ targets }: CheckpointHeader['layout']): string[] => targets.map(({ module }) => module);
+
+/** Without the model at hand, names are matched as PEFT matches them: by the end of a module's path. */
+function hasSameTargets(saved: Saved, { layout, targets }: Identity): boolean {
+  const modules = modulesOf(saved.layout);
+  if (layout) return String(modulesOf(layout)) === String(modules);
+  if (String(targets) === String(saved.settings?.targets)) return true;
+  const isNamed = (module: string, name: string): boolean => `.${module}`.endsWith(`.${name}`);
+  return (
+    targets !== undefined &&
+    targets.every((name) => modules.some((module) => isNamed(module, name))) &&
+    modules.every((module) => targets.some((name) => isNamed(module, name)))
+  );
+}
 
 /** Why a job cannot go on from a checkpoint, if it cannot. Base weights are compared only where they are known. */
-export function conflictBetween(saved: CheckpointHeader, wanted: Identity): string | undefined {
+export function conflictBetween(saved: Saved, wanted: Identity): string | undefined {
   const differences: string[] = [];
   if (wanted.fingerprint !== undefined && wanted.fingerprint !== saved.fingerprint)
     differences.push(saved.model === wanted.model ? `other weights of ${saved.model}` : `the model ${saved.model}`);
   if (wanted.rank !== saved.rank) differences.push(`rank ${saved.rank}`);
   if (wanted.alpha !== saved.alpha) differences.push(`alpha ${saved.alpha}`);
+  // Another model has other modules anyway.
+  if (differences.length === 0 && !hasSameTargets(saved, wanted))
+    differences.push(`the targets ${(saved.settings?.targets ?? modulesOf(saved.layout)).join(',')}`);
   if (differences.length === 0) return undefined;
   return `The job "${saved.job}" has a checkpoint that was trained with ${differences.join(' and ')}. It is kept. Start with another --id, or remove it with \`edgesplit train delete\`.`;
 }

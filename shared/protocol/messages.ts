@@ -79,6 +79,12 @@ export const jobStatusSchema = z.object({
   step: z.int().min(0).optional(),
   /** The newest step that the coordinator has confirmed storing. */
   storedStep: z.int().min(0).optional(),
+  /** At a device's latest evaluation: one adapter's loss on rows that it has trained on, and on held-out rows. */
+  losses: z.object({ step: z.int().min(0), training: z.number(), heldOut: z.number() }).optional(),
+  /** False on a device that keeps what it learns out of the job's rounds. No round waits for it. */
+  contributes: z.boolean().optional(),
+  /** What the engine computes with, such as `wasm`, `webgpu` or `pytorch`. */
+  backend: z.string().max(32).optional(),
   /** The model's family, such as `llama`. */
   family: z.string().max(64).optional(),
   /**

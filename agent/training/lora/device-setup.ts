@@ -61,7 +61,17 @@ export function whatFits(
 export function checkpointOf({ step, layers }: Snapshot, job: LoraJob, { facts, fingerprint }: Model): Checkpoint {
   const { id, model, rank, alpha } = job;
   const layout = { family: facts.family, layers: facts.layers, targets: facts.targets };
-  const header: CheckpointHeader = { version: 1, job: id, step, model, fingerprint, rank, alpha, layout };
+  const header: CheckpointHeader = {
+    version: 1,
+    job: id,
+    step,
+    model,
+    fingerprint,
+    rank,
+    alpha,
+    settings: job,
+    layout,
+  };
   return { header, state: encodeLayers(layers) };
 }
 
