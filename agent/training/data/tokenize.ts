@@ -84,7 +84,7 @@ function* tokensOf(text: Text, encode: Encode, pieceCharacters: number): Generat
 /** Each text between the model's start and end tokens, a piece at a time. */
 export function* tokenPieces(
   texts: Iterable<Text>,
-  { encode, startOfText, endOfText }: Tokenizer,
+  { encode, startOfText, endOfText }: Pick<Tokenizer, 'encode' | 'startOfText' | 'endOfText'>,
   pieceCharacters = PIECE_CHARACTERS,
 ): Generator<number[]> {
   for (const text of texts) {

@@ -112,7 +112,8 @@ function withPipelineOf({ pipeline }: TokenizerClass, definition: Definition, se
   const { vocab, merges } = definition.model;
   const unknowns = fallsBackToBytes && { byte_fallback: true, fuse_unk: true, unk_token: '<unk>' };
   const model = { type: 'BPE', vocab, merges, ...unknowns };
-  return { ...definition, normalizer, pre_tokenizer: { type: 'Sequence', pretokenizers: steps }, model };
+  const decoder = steps.at(-1) ?? { type: 'Metaspace', prepend_scheme: 'never' };
+  return { ...definition, normalizer, pre_tokenizer: { type: 'Sequence', pretokenizers: steps }, model, decoder };
 }
 
 const namedTokenSchema = z.union([z.string().transform((content) => tokenSchema.parse({ content })), tokenSchema]);
@@ -135,8 +136,8 @@ function idInVocabulary({ model: { vocab } }: Definition, content: string): numb
 
 export interface ResolvedTokenizer {
   definition: Definition;
-  /** By the settings. */
-  endToken: string | undefined;
+  /** The tokens that the settings name, such as `eos_token`. */
+  namedTokens: Record<string, string | undefined>;
   /** The token that the settings put before a text, where no `tokenizer.json` has a say. */
   startToken: string | undefined;
 }
@@ -174,9 +175,10 @@ export function resolveTokenizer({ model, config, files }: TokenizerFiles): Reso
   }
 
   const contentOf = (key: string): string | undefined => namedTokenSchema.safeParse(settings[key]).data?.content;
+  const names = Object.keys(settings).filter((key) => key.endsWith('_token') && contentOf(key) !== undefined);
   return {
     definition: { ...(kind ? withPipelineOf(kind, saved, settings) : saved), added_tokens: [...added.values()] },
-    endToken: contentOf('eos_token'),
+    namedTokens: Object.fromEntries(names.map((key) => [key, contentOf(key)])),
     startToken: settings.add_bos_token && !files['tokenizer.json'] ? contentOf('bos_token') : undefined,
   };
 }

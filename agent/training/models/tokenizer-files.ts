@@ -19,6 +19,7 @@ export async function readTokenizerFiles(model: Model, options: FetchOptions = {
     for (const fileName of fileNames) files[fileName] = await model.readFile(fileName, options);
   };
   // The vocabulary comes last: a cache that holds it is trusted to hold the rest, when the hub is out of reach.
+  await read('generation_config.json', 'chat_template.jinja');
   await read('tokenizer_config.json', 'special_tokens_map.json', 'added_tokens.json', 'tokenizer.json');
   if (!files['tokenizer.json']) await read('merges.txt', 'vocab.json');
   if (!files['tokenizer.json'] && !(files['vocab.json'] && files['merges.txt']))

@@ -3,19 +3,24 @@ import { z } from 'zod';
 import { InputError, messageOf } from '../../../shared/base/errors.js';
 import type { FetchOptions } from '../../../shared/models/fetching.js';
 import { byteCharacters, END_OF_TEXT } from './byte-pairs.js';
-import type { Model } from './source.js';
+import { type Model, parseModelJson } from './source.js';
 import { addedTokenSplitter } from './tokenizer-added.js';
+import { type Decoding, decodingOf } from './tokenizer-decoding.js';
 import { type Definition, type ResolvedTokenizer, resolveTokenizer } from './tokenizer-definition.js';
 import { readTokenizerFiles, type TokenizerFiles } from './tokenizer-files.js';
 import { type BytePairModel, bytePairModel, bytePairModelSchema, type WordModel } from './tokenizer-merges.js';
 import { type CompilePattern, WORD_START, wordSplitter } from './tokenizer-words.js';
 
-export interface Tokenizer {
+export interface Tokenizer extends Decoding {
   /** Adds no special tokens. Its memory grows with the text, so `data/tokenize.ts` feeds a long one in pieces. */
   encode(text: string): number[];
   endOfText: number;
   /** What the model expects before a text, if anything. */
   startOfText: number | undefined;
+  /** Every token that the model's files say ends a generated text. */
+  endTokens: number[];
+  /** The text of `bos_token`, `eos_token` and the like. */
+  namedTokens: Record<string, string | undefined>;
 }
 
 /** What is used of the library's tokenizer. Its own declarations do not resolve under Node's module rules. */
@@ -107,17 +112,19 @@ function encoder(definition: Definition, parts: Parts): (text: string) => number
 }
 
 function startAndEnd(
-  { definition, startToken, endToken }: ResolvedTokenizer,
+  { definition, startToken, namedTokens }: ResolvedTokenizer,
   parts: Parts,
   files: TokenizerFiles,
-): Omit<Tokenizer, 'encode'> {
+): Omit<Tokenizer, 'encode' | keyof Decoding> {
   const idOf = (token: string | undefined): number | undefined =>
     definition.added_tokens.find(({ content }) => content === token)?.id ??
     (token ? parts.model.idOf(token) : undefined);
-  const stated = [endSchema.safeParse(files.config).data?.eos_token_id ?? []].flat();
+  const endsIn = (config: unknown): number[] => [endSchema.safeParse(config).data?.eos_token_id ?? []].flat();
+  const stated = endsIn(files.config);
   // Beside a tokenizer that was trained anew, `config.json` often keeps a default, which is then an ordinary word.
-  const special = stated.filter((token) => definition.added_tokens.some((added) => added.id === token));
-  const endOfText = [...special, idOf(endToken), ...stated, idOf(END_OF_TEXT), idOf('</s>')].find(
+  const isAdded = (token: number): boolean => definition.added_tokens.some((added) => added.id === token);
+  const special = stated.filter(isAdded);
+  const endOfText = [...special, idOf(namedTokens.eos_token), ...stated, idOf(END_OF_TEXT), idOf('</s>')].find(
     (token) => token !== undefined && token < files.vocabulary,
   );
   if (endOfText === undefined)
@@ -126,7 +133,11 @@ function startAndEnd(
     );
   const placeholder = '\u0000';
   const [first] = parts.post_processor?.([placeholder], null, true).tokens ?? [placeholder];
-  return { endOfText, startOfText: idOf(first === placeholder ? startToken : first) };
+  const generation = files.files['generation_config.json'];
+  const whenGenerating =
+    generation && parseModelJson(generation, z.unknown(), `generation_config.json of ${files.model}`);
+  const endTokens = [...new Set([endOfText, ...special, ...endsIn(whenGenerating).filter(isAdded)])];
+  return { endOfText, startOfText: idOf(first === placeholder ? startToken : first), endTokens, namedTokens };
 }
 
 /** The library normalises, translates the reference's regular expressions, and runs the models other than byte pairs. */
@@ -171,7 +182,7 @@ export async function buildTokenizer(files: TokenizerFiles): Promise<Tokenizer> 
       );
     return ids;
   };
-  return { encode, ...startAndEnd(resolved, parts, files) };
+  return { encode, ...decodingOf(resolved.definition), ...startAndEnd(resolved, parts, files) };
 }
 
 export async function loadTokenizer(model: Model, options?: FetchOptions): Promise<Tokenizer> {
