@@ -1,6 +1,7 @@
 // Who may read and who may operate. HTTP requests and feed connections pass the same gate.
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
+import type { Socket } from 'node:net';
 import { isLoopback } from '../../shared/api/loopback.js';
 
 const PROXY_HEADERS = ['forwarded', 'x-forwarded-for', 'x-forwarded-host', 'x-real-ip'];
@@ -13,6 +14,9 @@ const namesLoopback = ({ host = '' }: IncomingHttpHeaders): boolean => isLoopbac
 export function bearerOf({ authorization = '' }: IncomingHttpHeaders): string | undefined {
   return /^Bearer +(.+)$/i.exec(authorization)?.[1];
 }
+
+/** Whom a limit counts against. Headers that name another address could be forged, so they are not read. */
+export const clientAddress = ({ remoteAddress = '' }: Socket): string => remoteAddress;
 
 export class Gate {
   private readonly tokenDigest: Buffer;
@@ -28,9 +32,13 @@ export class Gate {
     return typeof token === 'string' && timingSafeEqual(digestOf(token), this.tokenDigest);
   }
 
-  /** Only someone on this machine reads without the token. A reverse proxy brings in people who are not. */
+  /** Whether a request is from this machine. A reverse proxy brings in people who are not. */
+  isLocal(headers: IncomingHttpHeaders): boolean {
+    return this.listensOnLoopback && namesLoopback(headers) && !isProxied(headers);
+  }
+
   mayRead(headers: IncomingHttpHeaders, token: unknown): boolean {
-    return (this.listensOnLoopback && namesLoopback(headers) && !isProxied(headers)) || this.isOperator(token);
+    return this.isLocal(headers) || this.isOperator(token);
   }
 
   /** Why a request seems to come from a page of another origin, or undefined when it does not. */

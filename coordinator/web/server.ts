@@ -3,22 +3,28 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import { createServer as createSecureServer } from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
+import { JOIN_PATHS } from '../../shared/api/joining.js';
 import { isLoopback } from '../../shared/api/loopback.js';
 import { API } from '../../shared/api/paths.js';
+import { TUNNEL_PATH } from '../../shared/api/tunnel.js';
 import { codeOf, EdgesplitError, InputError, messageOf } from '../../shared/base/errors.js';
 import type { Logger } from '../../shared/base/log.js';
 import { NatsError } from '../../shared/transport/nats.js';
 import { readAsset } from '../dashboard/assets.js';
-import { NotFoundError, type Route } from '../site/extension.js';
+import { NotFoundError, RawAnswer, type Route } from '../site/extension.js';
 import type { EmulatedFleet, Site } from '../site/site.js';
-import { bearerOf, Gate } from './access.js';
+import { bearerOf, clientAddress, Gate } from './access.js';
 import { agentRoutes, emulatorRoutes } from './agent-routes.js';
 import { Feed } from './feed.js';
 import { History } from './history.js';
 import { HttpError, readJsonBody, sendAnswer } from './http-io.js';
+import { isJoinPagePath, sendFile, sendJoinPage } from './joining/page.js';
+import { JoinRefusal, type Registrar } from './joining/registrar.js';
+import { isDevicePath, JoinLimit, joiningRoutes } from './joining/routes.js';
 import { Metrics } from './metrics.js';
 import { findRoute } from './router.js';
 import { siteRoutes } from './site-routes.js';
+import { isTunnelPath, Tunnels } from './tunnel/tunnels.js';
 
 export interface WebOptions {
   host: string;
@@ -27,6 +33,8 @@ export interface WebOptions {
   token: string;
   /** PEM text. */
   tls?: { cert: string; key: string };
+  /** With it, devices can join by invitation. It is given the port that was bound. */
+  registrar?(port: number): Registrar;
 }
 
 export interface Web {
@@ -95,7 +103,7 @@ async function refuse(response: ServerResponse, error: unknown, log: Logger): Pr
   if (response.headersSent) return void response.destroy();
   if (error instanceof HttpError) response.setHeaders(new Map(Object.entries(error.headers)));
   const message = status === 500 ? 'The coordinator failed to answer. Its log has the cause.' : messageOf(error);
-  await sendAnswer(response, status, { error: message });
+  await sendAnswer(response, status, { error: message, ...(error instanceof JoinRefusal && { reason: error.reason }) });
 }
 
 const needsToken = (): HttpError =>
@@ -112,13 +120,17 @@ export async function startWeb(
   const server = await listen(options);
   const address = server.address() as AddressInfo;
   const gate = new Gate(options.token, isLoopback(address.address));
+  const registrar = options.registrar?.(address.port);
+  const tunnels = registrar && new Tunnels(registrar.broker, gate, log);
+  const joinLimit = new JoinLimit();
   const metrics = new Metrics();
   const standingRoutes: Route[] = [{ method: 'GET', path: '/metrics', access: 'read', handle: () => metrics.scrape() }];
   let term: { routes: Route[]; endings: (() => void)[] } | undefined;
   let storageFailure: (() => string | null) | undefined;
   const whyNotLeading = (): string => storageFailure?.() ?? NOT_LEADING;
 
-  async function answer(request: IncomingMessage): Promise<unknown> {
+  /** Returns what to send, unless it has begun the response itself. */
+  async function answer(request: IncomingMessage, response: ServerResponse): Promise<unknown> {
     const { headers, method = 'GET', url = '/' } = request;
     const foreignCause = gate.foreignCause(headers);
     if (foreignCause) throw new HttpError(403, foreignCause);
@@ -131,8 +143,15 @@ export async function startWeb(
       return { status: 'ok', role: term ? 'leader' : 'standby' };
     const asset = isReading && (await readAsset(path));
     if (asset) return asset;
+    if (tunnels && isTunnelPath(path)) return tunnels.answer(request, response);
+    if (registrar && isReading && isJoinPagePath(path)) {
+      if (path === JOIN_PATHS.authority && registrar.authority) return new RawAnswer('text/plain', registrar.authority);
+      if (path === JOIN_PATHS.agent) return sendFile(request, response, await registrar.agentFile());
+      return sendJoinPage(request, response, path);
+    }
 
-    if (!gate.mayRead(headers, token)) throw needsToken();
+    if (isDevicePath(path)) joinLimit.count(clientAddress(request.socket));
+    else if (!gate.mayRead(headers, token)) throw needsToken();
     if (!term && path.startsWith(API)) throw new HttpError(503, whyNotLeading(), { 'retry-after': '1' });
     const { route, params, query } = findRoute(term?.routes ?? standingRoutes, method, path, url.slice(path.length));
     if (route.access === 'operate' && !gate.isOperator(token)) throw needsToken();
@@ -147,10 +166,13 @@ export async function startWeb(
 
   server.on('request', (request, response) => {
     response.setHeaders(HEADERS);
-    answer(request)
-      .then((result) => sendAnswer(response, 200, result))
+    answer(request, response)
+      .then((result) => (response.headersSent ? undefined : sendAnswer(response, 200, result)))
       .catch((error) => refuse(response, blameStorage(error), log))
       .finally(() => request.resume());
+  });
+  server.on('upgrade', (request, socket, head) => {
+    if (request.url === TUNNEL_PATH) tunnels?.upgrade(request, socket, head);
   });
   // `closeAllConnections` misses WebSockets and unfinished TLS handshakes.
   const connections = new Set<Socket>();
@@ -174,6 +196,7 @@ export async function startWeb(
         ...siteRoutes(site),
         ...agentRoutes(site),
         ...emulatorRoutes(emulatedFleet),
+        ...(registrar ? joiningRoutes(site, registrar) : []),
         ...extraRoutes,
       ];
       term = { routes, endings: [feed.follow(site, history), metrics.follow(site), () => history.stop()] };

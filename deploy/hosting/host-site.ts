@@ -15,6 +15,7 @@ import { DEFAULT_SITE, siteSchema } from '../../shared/transport/subjects.js';
 import type { EmbeddedBroker } from './broker/embedded.js';
 import { describeRisk, isSafeToExpose, SAFE_VERSIONS } from './broker/versions.js';
 import { readCoordinatorAccess } from './identity/credentials.js';
+import { SiteRegistrar } from './invitations/registrar.js';
 import {
   DEFAULT_NATS_PORT,
   formatAddress,
@@ -151,7 +152,23 @@ export async function hostSite(options: HostOptions): Promise<HostedSite> {
     ({ broker, access } = await startSiteBroker(site, { dataFolder, host, port: natsPort, security, log, signal }));
   }
   try {
-    const web = { host, port, token: operator.token, tls };
+    const outwardUrlAt = (boundPort: number): string =>
+      `${tls ? 'https' : 'http'}://${formatAddress(isLoopback(host) ? host : (advertised[0] ?? outwardHostFor(host)), boundPort)}`;
+    const joining = {
+      dataFolder,
+      broker: access,
+      outwardNatsUrl: broker?.outwardUrl ?? access.url,
+      isOpen: !isSecure,
+      generatedCertificate: options.tls ? undefined : tls?.cert,
+      log,
+    };
+    const web: WebOptions = {
+      host,
+      port,
+      token: operator.token,
+      tls,
+      registrar: (boundPort) => new SiteRegistrar({ ...joining, origin: outwardUrlAt(boundPort) }),
+    };
     const replicas = options.replicas ?? (access.url.split(',').length >= CLUSTER_NODES ? CLUSTER_NODES : 1);
     const coordinator = await startCoordinator({
       access,
@@ -175,9 +192,7 @@ export async function hostSite(options: HostOptions): Promise<HostedSite> {
       ...operator,
       coordinator,
       url: coordinator.url,
-      outwardUrl: isLoopback(host)
-        ? coordinator.url
-        : `https://${formatAddress(advertised[0] ?? outwardHostFor(host), httpsPort)}`,
+      outwardUrl: isLoopback(host) ? coordinator.url : outwardUrlAt(httpsPort),
       access,
       outwardNatsUrl: broker?.outwardUrl,
       isSecure,

@@ -14,6 +14,7 @@ import {
   settingsAnswerSchema,
 } from '../api/bodies.js';
 import { type FleetView, fleetViewSchema, type LivePlan, livePlanSchema } from '../api/fleet-view.js';
+import { type InviteBody, type NewInvitation, newInvitationSchema } from '../api/joining.js';
 import { API, pathWithId } from '../api/paths.js';
 import { codeOf, EdgesplitError, InputError, messageOf } from '../base/errors.js';
 import type { Job } from '../protocol/job.js';
@@ -141,12 +142,17 @@ export class ApiClient {
     return this.request(job ? 'PUT' : 'DELETE', `${API}/job`, changedSchema, { body: job ?? undefined });
   }
 
+  invite(body: Partial<InviteBody> = {}): Promise<NewInvitation> {
+    return this.request('POST', `${API}/invitations`, newInvitationSchema, { body });
+  }
+
   steps({ sinceMs, device }: { sinceMs: number; device?: string }): AsyncGenerator<StoredStep> {
     const query = new URLSearchParams({ sinceMs: String(sinceMs), ...(device !== undefined && { device }) });
     return this.lines(`${API}/steps?${query}`, storedStepSchema);
   }
 
-  private send(method: HttpMethod, path: string, options: RequestOptions): Promise<IncomingMessage> {
+  /** The answer, whatever its status. */
+  send(method: HttpMethod, path: string, options: RequestOptions): Promise<IncomingMessage> {
     const { body, signal, timeoutS = DEFAULT_TIMEOUT_S } = options;
     const { token, ca } = this.access;
     const json = body === undefined ? undefined : JSON.stringify(body);

@@ -1,13 +1,9 @@
 // The NATS client's own socket handling, mended for links that stall. It reaches below the client's public entry,
 // which is why package.json holds the client to one minor version.
 import { createConnection, isIP, type Socket } from 'node:net';
-import {
-  type ConnectionOptions,
-  type NatsConnection,
-  NatsConnectionImpl,
-  setTransportFactory,
-} from 'nats/lib/src/nats-base-client.js';
+import type { ConnectionOptions, NatsConnection } from 'nats/lib/nats-base-client/core.js';
 import { NodeTransport } from 'nats/lib/src/node_transport.js';
+import { connectOver } from './nats-transport.js';
 
 const LAST_WRITE_MS = 1000;
 
@@ -50,6 +46,5 @@ class ClosingTransport extends NodeTransport {
 
 /** With no resolver of the client's own, the system looks names up, so the hosts file works where DNS is silent. */
 export function connectToNats(options: ConnectionOptions): Promise<NatsConnection> {
-  setTransportFactory({ factory: () => new ClosingTransport() });
-  return NatsConnectionImpl.connect(options);
+  return connectOver(() => new ClosingTransport(), options);
 }

@@ -31,7 +31,7 @@ function exportKeys(pair: jwt.KeyPair): User {
 
 export const newUser = (): User => exportKeys(jwt.createUser());
 
-export function signUser(account: Account, name: string, { key }: User, rights: Rights): Promise<string> {
+export function signUser(account: Account, name: string, { key }: Pick<User, 'key'>, rights: Rights): Promise<string> {
   return jwt.encodeUser(tokenOf(name), key, account.seed, { ...rights });
 }
 

@@ -1,0 +1,119 @@
+// The two ways in which a page can move bytes through the coordinator's port.
+import { apiErrorSchema } from '../../api/bodies.js';
+import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../api/tunnel.js';
+
+export type CarrierName = 'websocket' | 'fetch';
+
+export interface CarrierEvents {
+  received(bytes: Uint8Array): void;
+  /** It could not be opened, or has ended. May be called more than once. */
+  ended(cause: string): void;
+}
+
+export interface Carrier {
+  /** Only after something was received. */
+  send(bytes: Uint8Array): void;
+  /** What was sent gets a moment to leave. */
+  close(): void;
+}
+
+const LAST_WRITE_MS = 1000;
+
+function openWebSocket(origin: string, events: CarrierEvents): Carrier {
+  const socket = new WebSocket(origin.replace(/^http/, 'ws') + TUNNEL_PATH);
+  socket.binaryType = 'arraybuffer';
+  socket.onmessage = ({ data }) => events.received(new Uint8Array(data));
+  socket.onerror = () => events.ended('the WebSocket failed');
+  socket.onclose = ({ reason }) => events.ended(reason || 'the WebSocket closed');
+  return {
+    send(bytes) {
+      const { webSocketMessageBytes } = TUNNEL_LIMITS;
+      for (let at = 0; at < bytes.length && socket.readyState === socket.OPEN; at += webSocketMessageBytes)
+        socket.send(bytes.slice(at, at + webSocketMessageBytes));
+    },
+    close: () => socket.close(),
+  };
+}
+
+async function refusalOf(response: Response): Promise<Error> {
+  const answer = apiErrorSchema.safeParse(await response.json().catch(() => undefined));
+  return new Error(answer.data?.error ?? `status ${response.status}`);
+}
+
+class FetchCarrier implements Carrier {
+  private readonly aborting = new AbortController();
+  private readonly unsent: Uint8Array[] = [];
+  private sentBytes = 0;
+  private uploading: Promise<void> | undefined;
+  private name = '';
+
+  constructor(
+    private readonly url: string,
+    private readonly events: CarrierEvents,
+  ) {
+    this.download().then(
+      () => events.ended('the tunnel closed'),
+      (error) => events.ended(error.message),
+    );
+  }
+
+  send(bytes: Uint8Array): void {
+    if (bytes.length === 0) return;
+    this.unsent.push(bytes);
+    this.uploading ??= this.upload().catch((error) => this.events.ended(error.message));
+  }
+
+  close(): void {
+    const timer = setTimeout(() => this.aborting.abort(), LAST_WRITE_MS);
+    void Promise.resolve(this.uploading).then(() => {
+      clearTimeout(timer);
+      this.aborting.abort();
+    });
+  }
+
+  private async download(): Promise<void> {
+    const response = await fetch(this.url, { method: 'POST', signal: this.aborting.signal });
+    this.name = response.headers.get(TUNNEL_HEADER) ?? '';
+    if (!response.body || !this.name) throw await refusalOf(response);
+    const reader = response.body.getReader();
+    for (let read = await reader.read(); !read.done; read = await reader.read()) this.events.received(read.value);
+  }
+
+  private async upload(): Promise<void> {
+    // What is sent in one turn goes in one request.
+    await Promise.resolve();
+    while (this.unsent.length > 0) {
+      const body = this.takeUnsent();
+      const post = (): Promise<Response> =>
+        fetch(`${this.url}/${this.name}?offset=${this.sentBytes}`, {
+          method: 'POST',
+          body,
+          signal: this.aborting.signal,
+        });
+      // A kept connection may close just as it is reused. The offset makes a repeat harmless.
+      const response = await post().catch(post);
+      if (!response.ok) throw await refusalOf(response);
+      await response.arrayBuffer();
+      this.sentBytes += body.length;
+    }
+    this.uploading = undefined;
+  }
+
+  private takeUnsent(): Uint8Array<ArrayBuffer> {
+    const unsentBytes = this.unsent.reduce((total, { length }) => total + length, 0);
+    const body = new Uint8Array(Math.min(unsentBytes, TUNNEL_LIMITS.postBytes));
+    for (let at = 0; at < body.length; ) {
+      const part = this.unsent[0].subarray(0, body.length - at);
+      body.set(part, at);
+      at += part.length;
+      if (part.length < this.unsent[0].length) this.unsent[0] = this.unsent[0].subarray(part.length);
+      else this.unsent.shift();
+    }
+    return body;
+  }
+}
+
+export const CARRIERS: Record<CarrierName, (origin: string, events: CarrierEvents) => Carrier> = {
+  websocket: openWebSocket,
+  fetch: (origin, events) => new FetchCarrier(origin + TUNNEL_PATH, events),
+};
