@@ -9,6 +9,7 @@ import { type SettingsChange, settingsSchema } from '../shared/protocol/settings
 import { Broker, type BrokerAccess } from '../shared/transport/nats.js';
 import { startCheckpoints } from './checkpoints/index.js';
 import { startModels } from './models/index.js';
+import { startRounds } from './rounds/index.js';
 import type { Extension, StartExtension } from './site/extension.js';
 import { LeadingSite } from './site/leading-site.js';
 import type { EmulatedFleet, Site } from './site/site.js';
@@ -23,7 +24,7 @@ import { repairState } from './store/state-repair.js';
 import { startTrials } from './trials/index.js';
 import { startWeb, type Web, type WebOptions } from './web/server.js';
 
-const EXTENSIONS: StartExtension[] = [(site) => startCheckpoints(site), startModels, startTrials];
+const EXTENSIONS: StartExtension[] = [startModels, startTrials];
 const FIRST_CONNECTION_S = 3;
 const RETRY_S = 1;
 /** After this long, what is left of an orderly stop is abandoned: the broker is not answering. */
@@ -183,6 +184,9 @@ class RunningCoordinator implements Coordinator {
       site.start();
       extensions.push(watchStores(site, leadership, ledger, this.unannounced.splice(0)));
       this.isWatching = true;
+      const rounds = await startRounds(site);
+      extensions.push(rounds);
+      extensions.push(await startCheckpoints(site, rounds.remove));
       for (const start of EXTENSIONS) extensions.push(await start(site, this.options.emulatedFleet));
       web.attach(
         site,

@@ -240,10 +240,7 @@ export class LeadingSite implements Site {
   }
 
   private viewer(): (member: Member) => AgentView {
-    const served = new Map<string, number>();
-    for (const id of this.roster.members.keys())
-      for (const [server, steps] of this.stepLog.of(id).tally.stepsByServer)
-        served.set(server, (served.get(server) ?? 0) + steps);
+    let served: Map<string, number> | undefined;
     const { plan, situation, loads } = this.replanner;
     return agentViewer({
       plan,
@@ -251,8 +248,19 @@ export class LeadingSite implements Site {
       loads,
       settings: this.current,
       logOf: (id) => this.stepLog.of(id),
-      stepsServedBy: (id) => served.get(id) ?? 0,
+      stepsServedBy: (id) => {
+        served ??= this.stepsByServer();
+        return served.get(id) ?? 0;
+      },
     });
+  }
+
+  private stepsByServer(): Map<string, number> {
+    const served = new Map<string, number>();
+    for (const id of this.roster.members.keys())
+      for (const [server, steps] of this.stepLog.of(id).tally.stepsByServer)
+        served.set(server, (served.get(server) ?? 0) + steps);
+    return served;
   }
 
   private async replan(cause: string, isForDrift: boolean): Promise<void> {

@@ -39,12 +39,28 @@ function waitingFor(
   return settings.drained.includes(id) ? 'It is drained.' : 'No device is planned onto it.';
 }
 
-/** Prepares the lookups once, so that a whole fleet is shown in one pass. */
+interface PlanIndex {
+  planned: Map<string, LivePlan['devices'][number]>;
+  overMaxDelay: Map<string, string>;
+  unserved: Map<string, string>;
+}
+
+const planIndexes = new WeakMap<LivePlan, PlanIndex>();
+
+/** Made once for each plan, since every call from an agent asks for one agent's view. */
+function indexOf(plan: LivePlan): PlanIndex {
+  const index = planIndexes.get(plan) ?? {
+    planned: new Map(plan.devices.map((device) => [device.id, device])),
+    overMaxDelay: new Map(plan.overMaxDelay?.map(({ id, reason }) => [id, reason])),
+    unserved: new Map(plan.unserved.map(({ id, reason }) => [id, reason])),
+  };
+  planIndexes.set(plan, index);
+  return index;
+}
+
 export function agentViewer(sources: ViewSources): (member: Member) => AgentView {
   const { plan, settings, situation, loads } = sources;
-  const planned = new Map(plan.devices.map((device) => [device.id, device]));
-  const overMaxDelay = new Map(plan.overMaxDelay?.map(({ id, reason }) => [id, reason]));
-  const unserved = new Map(plan.unserved.map(({ id, reason }) => [id, reason]));
+  const { planned, overMaxDelay, unserved } = indexOf(plan);
 
   return (member) => {
     const { id, report, online, lastSeenAtMs, appliedEpoch } = member;

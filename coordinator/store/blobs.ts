@@ -12,6 +12,12 @@ const PAGE_CHUNKS = 32;
 /** What is stored fails its checksum, or part of it is gone. Trying again will not help. */
 export class DamagedError extends EdgesplitError {}
 
+/** Another writer got there first. Nothing was changed. */
+export class OvertakenError extends EdgesplitError {}
+
+/** Whether a write may replace the object that has this description. Undefined stands for no object. */
+export type Precondition = (description: string | undefined) => boolean;
+
 const blobInfoSchema = z.looseObject({
   name: z.string(),
   description: z.string().optional(),
@@ -103,15 +109,24 @@ export async function listBlobs(broker: Broker, bucket: string): Promise<{ blobs
  * Makes `info` the object's description, then drops what it replaces. The client has the broker do that ("rollup"),
  * which deletes the new description in place of an old one that is damaged.
  */
-async function replaceInfo(broker: Broker, bucket: string, info: BlobInfo): Promise<void> {
+async function replaceInfo(broker: Broker, bucket: string, info: BlobInfo, mayReplace?: Precondition): Promise<void> {
   const subject = infoSubject(bucket, info.name);
   const old = await lastMessage(broker, streamOf(bucket), subject);
   const record = { ...info, bucket, mtime: new Date().toISOString() };
-  await broker.connection.jetstream().publish(subject, encodeMessage(record));
+  const oldInfo = old && decodeInfo(old.data);
+  const overtaken = async (): Promise<never> => {
+    await purgeChunks(broker, bucket, info.nuid);
+    throw new OvertakenError(`The object ${info.name} in ${bucket} was changed by another writer.`);
+  };
+  if (mayReplace?.(oldInfo?.description) === false) await overtaken();
+  const options = mayReplace && { expect: { lastSubjectSequence: old?.sequence ?? 0 } };
+  await broker.connection
+    .jetstream()
+    .publish(subject, encodeMessage(record), options)
+    .catch((error) => (isJetStreamError(error, 'wrongLastSequence') ? overtaken() : Promise.reject(error)));
   if (!old) return;
   const { streams } = await managerOf(broker);
   await streams.deleteMessage(streamOf(bucket), old.sequence, false).catch(() => undefined);
-  const oldInfo = decodeInfo(old.data);
   if (oldInfo?.nuid) await purgeChunks(broker, bucket, oldInfo.nuid);
 }
 
@@ -121,12 +136,22 @@ async function purgeChunks(broker: Broker, bucket: string, nuid: string): Promis
   await streams.purge(streamOf(bucket), { filter: chunkSubject(bucket, nuid) }).catch(() => undefined);
 }
 
-/** The old object stays until the new one is whole. The bucket must exist, and one name takes one write at a time. */
+export async function createBucket(broker: Broker, bucket: string, replicas: number): Promise<void> {
+  // The client copies enumerable options into the stream's settings, where a strict broker refuses `replicas`.
+  const options = Object.defineProperty({}, 'replicas', { value: replicas });
+  await broker.connection.jetstream().views.os(bucket, options);
+}
+
+/**
+ * The old object stays until the new one is whole. The bucket must exist. One name takes one write at a time, unless
+ * `mayReplace` makes the write a compare-and-set, which throws an `OvertakenError` when it loses.
+ */
 export async function writeBlob(
   broker: Broker,
   bucket: string,
   meta: { name: string; description?: string },
   bytes: Uint8Array,
+  mayReplace?: Precondition,
 ): Promise<void> {
   const nuid = randomUUID().replaceAll('-', '');
   const chunkBytes = Math.min(CHUNK_BYTES, broker.connection.info?.max_payload ?? CHUNK_BYTES);
@@ -146,7 +171,7 @@ export async function writeBlob(
     throw error;
   }
   const layout = { size: bytes.length, chunks: chunks.length, options: { max_chunk_size: chunkBytes } };
-  await replaceInfo(broker, bucket, { ...meta, ...layout, nuid, digest: digestOf(hash) });
+  await replaceInfo(broker, bucket, { ...meta, ...layout, nuid, digest: digestOf(hash) }, mayReplace);
 }
 
 /** Deletes a damaged object too, as far as the broker can: it never frees the one record that fails its checksum. */

@@ -1,6 +1,7 @@
 // The checkpoint routes of the HTTP API, from the operator's side.
 import { buffer } from 'node:stream/consumers';
 import { API } from '../api/paths.js';
+import { roundListSchema } from '../api/rounds.js';
 import { EdgesplitError, InputError, messageOf } from '../base/errors.js';
 import { closestName } from '../base/validation.js';
 import {
@@ -40,8 +41,12 @@ export function checkpointsOf(all: StoredCheckpoint[], key: 'job' | 'device', na
   throw new InputError(`The ${key} "${name}" has no checkpoint. ${cure}`);
 }
 
-export async function downloadCheckpoint(api: ApiClient, job: string, device: string): Promise<Checkpoint> {
-  const response = await api.open('GET', fileOf(job, device));
+export function downloadCheckpoint(api: ApiClient, job: string, device: string): Promise<Checkpoint> {
+  return downloadCheckpointAt(api, fileOf(job, device));
+}
+
+export async function downloadCheckpointAt(api: ApiClient, path: string): Promise<Checkpoint> {
+  const response = await api.open('GET', path);
   try {
     return await decodeCheckpoint(await buffer(response), 'the checkpoint');
   } catch (error) {
@@ -53,8 +58,13 @@ export async function downloadCheckpoint(api: ApiClient, job: string, device: st
 export async function deleteCheckpoints(api: ApiClient, job: string, device?: string): Promise<number> {
   const path = `${API}/checkpoints`;
   const { checkpoints, unreadable = 0 } = await readCheckpointList(api);
+  // A job that shares layers can have a round before it has a checkpoint. The first release has no such route.
+  const hasRound = async (): Promise<boolean> =>
+    (await api.request('GET', `${API}/rounds`, roundListSchema).catch(() => ({ jobs: [] }))).jobs.some(
+      (summary) => summary.job === job,
+    );
   // Only the coordinator can tell whose the unreadable ones are.
-  if (unreadable === 0) {
+  if (unreadable === 0 && (device !== undefined || !(await hasRound()))) {
     const ofJob = checkpointsOf(checkpoints, 'job', job);
     if (device !== undefined) checkpointsOf(ofJob, 'device', device);
   }
