@@ -25,6 +25,8 @@ const MESSAGE_OVERHEAD_BYTES = 256;
 export interface IntakeHandlers {
   isListening(): boolean;
   report(id: string, report: Report): ReportReply;
+  /** There was no time to read this agent's message. It is alive all the same. */
+  unread(id: string): void;
   /** Resolves to the highest stored sequence, or to undefined when the device should try again. */
   steps(id: string, batch: StepBatch): Promise<number | undefined>;
 }
@@ -63,9 +65,18 @@ export class Intake {
         return this.overLimit.add(`More than ${LIMITS.messagesPerAgentPerS} messages a second.`, message.subject);
       if (message.data.length > LIMITS.messageBytes)
         return this.overLimit.add(`More than ${LIMITS.messageBytes} bytes.`, message.subject);
-      if (!this.backlog.add(message.data.length + MESSAGE_OVERHEAD_BYTES, () => this.handle(message, take)))
-        this.overLimit.add('The coordinator is too far behind.', message.subject);
+      this.backlog.add({
+        bytes: message.data.length + MESSAGE_OVERHEAD_BYTES,
+        work: () => this.handle(message, take),
+        shed: () => this.shed(message),
+      });
     });
+  }
+
+  private shed({ subject }: Msg): void {
+    this.overLimit.add('The coordinator is too far behind.', subject);
+    const id = lastIdIn(subject);
+    if (id !== undefined) this.handlers.unread(id);
   }
 
   private handle(message: Msg, take: (id: string, message: Msg) => void): void {

@@ -182,6 +182,11 @@ export class Roster {
     }
   }
 
+  noteAlive(id: string, nowS: number): void {
+    const member = this.states.get(id);
+    if (member) member.silentSinceS = nowS;
+  }
+
   /** For a time in which the coordinator itself could not hear. */
   excuseSilence(nowS: number): void {
     for (const member of this.states.values()) member.silentSinceS = nowS;

@@ -10,7 +10,8 @@ import type { Roster } from './roster.js';
 const SWEEP_S = 0.25;
 /** A sweep this late means that the coordinator was stalled, and reports may be waiting unread. */
 const STALLED_S = 1.5;
-const SAVE = { everyS: 2, records: 500 };
+/** A record with its samples is large. A lost one costs only those, since its agent reports again. */
+const SAVE = { everyS: 2, records: 200 };
 
 export class Upkeep {
   constructor(

@@ -115,6 +115,7 @@ export class LeadingSite implements Site {
     const handlers = {
       isListening: () => this.leadership.holds(),
       report: (id: string, report: Report) => this.takeReport(id, report),
+      unread: (id: string) => this.roster.noteAlive(id, nowS()),
       steps: async (id: string, batch: StepBatch) =>
         this.roster.members.get(id)?.report.role === 'device' ? this.stepLog.append(id, batch) : undefined,
     };

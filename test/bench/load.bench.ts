@@ -1,5 +1,7 @@
 // One coordinator process under scripted agents that each report, and record a step, every 5 s, with ±1 dB of noise on
 // every gain. `npm run bench -- load soak [MINUTES]` holds the largest fleet for 30 minutes instead.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import type { FleetView } from '../../shared/api/fleet-view.js';
 import { nowS, sleep } from '../../shared/async/time.js';
@@ -35,6 +37,16 @@ function watchHealth(url: string) {
   return () => worker.terminate().then(() => latenciesMs);
 }
 
+/** A server with nothing else to do, in a process of its own: its delay is the busy machine's alone. */
+async function startIdleServer() {
+  const source = `const server = require('node:http').createServer((_, answer) => answer.end());
+    server.listen(0, '127.0.0.1', () => console.log(server.address().port));
+    process.stdin.resume().on('end', () => process.exit());`;
+  const child = spawn(process.execPath, ['-e', source], { stdio: ['pipe', 'pipe', 'inherit'] });
+  const [port] = await once(child.stdout, 'data');
+  return { url: `http://127.0.0.1:${Number(String(port))}`, stop: () => child.kill() };
+}
+
 type Loaded = Awaited<ReturnType<Parameters<Parameters<typeof withSite>[0]>[0]['coordinator']>> & {
   crowd: Awaited<ReturnType<typeof startCrowd>>;
 };
@@ -49,11 +61,12 @@ function underLoad<T>(agents: number, work: (loaded: Loaded) => Promise<T>) {
     const crowd = await startCrowd({ url: nats, site: 'default' }, scenario, INTERVAL_S, 1);
     try {
       await sleep(3 * INTERVAL_S);
-      await until(
-        'the fleet is planned',
-        async () => (await running.api.plan()).devices.length > 0.98 * scenario.devices.length,
-        120,
-      );
+      const isPlanned = async () => {
+        // Fetching a large plan is itself a load.
+        await sleep(INTERVAL_S);
+        return (await running.api.plan()).devices.length > 0.98 * scenario.devices.length;
+      };
+      await until('the fleet is planned', isPlanned, 120);
       await sleep(3 * INTERVAL_S);
       return await work({ ...running, crowd });
     } finally {
@@ -68,10 +81,11 @@ const stepsIn = ({ agents }: FleetView) =>
 async function watch({ url, pid, api }: Loaded, seconds: number) {
   const firstAskedAtS = nowS();
   const first = await api.fleet();
+  const idle = await startIdleServer();
   // Parsing that held up the crowd, whose reports then come in a burst.
   await sleep(INTERVAL_S);
   const [before, startS] = [usageOf(pid), nowS()];
-  const stopWatching = watchHealth(url);
+  const watches = [url, idle.url].map(watchHealth);
   const rssMb: number[] = [];
   while (nowS() - startS < seconds) {
     await sleep(1);
@@ -79,7 +93,8 @@ async function watch({ url, pid, api }: Loaded, seconds: number) {
   }
   const { cpuS, peakRssMb } = usageOf(pid);
   const cores = (cpuS - before.cpuS) / (nowS() - startS);
-  const healthMs = quantile(await stopWatching(), 0.99);
+  const [healthMs, idleHealthMs] = await Promise.all(watches.map(async (stop) => quantile(await stop(), 0.99)));
+  idle.stop();
   const countedS = nowS() - firstAskedAtS;
   const last = await api.fleet();
   return {
@@ -87,17 +102,22 @@ async function watch({ url, pid, api }: Loaded, seconds: number) {
     peakRssMb,
     rssMb,
     healthMs,
+    idleHealthMs,
+    shed: last.dropped.overLimit - first.dropped.overLimit,
     replans: last.epoch - first.epoch,
     stepsPerS: (stepsIn(last) - stepsIn(first)) / countedS,
     online: last.agents.filter(({ online }) => online).length,
   };
 }
 
-function reportLargest({ online, peakRssMb, healthMs, cores, replans, stepsPerS }: Awaited<ReturnType<typeof watch>>) {
+function reportLargest(watched: Awaited<ReturnType<typeof watch>>) {
+  const { online, peakRssMb, healthMs, idleHealthMs, cores, replans, stepsPerS, shed } = watched;
   target('5,000 agents, online at the end', online, 'agents', { atLeast: 5000 });
   target("5,000 agents, the coordinator's peak RSS", peakRssMb, 'MB', { atMost: 500 });
   target('5,000 agents, /healthz at the 99th percentile', healthMs, 'ms', { atMost: 100 });
+  figure('5,000 agents, an idle server beside it at the 99th percentile', idleHealthMs, 'ms');
   figure('5,000 agents, steps stored', stepsPerS, 'a second');
+  figure('5,000 agents, messages left unread', shed, '');
   figure('5,000 agents, CPU', 100 * cores, '% of a core');
   figure('5,000 agents, replans while watched', replans, '');
 }

@@ -19,6 +19,7 @@ export async function startCrowd(
   { servers, devices }: Scenario,
   intervalS: number,
   gainNoiseDb = 0,
+  status: object = {},
 ) {
   const log = createLogger('crowd', 'silent');
   const random = seededRandom('crowd');
@@ -62,7 +63,7 @@ export async function startCrowd(
         ...{ version: 1, role, instance: 'crowd', release: 'test', hardware: 'script', emulated: true, ...held },
         ...{ facts: noisyFacts(), sources: {}, appliedEpoch: held.epoch, droppedSteps: 0, malformed: 0, served: [] },
         applied: task ? { clockHz: { value: task.clockHz, how: 'paced' } } : null,
-        job: job ? { job: job.id, state: 'ready' } : null,
+        job: job ? { job: job.id, state: 'ready', ...status } : null,
       } as Report;
     };
     const changed = () => {
@@ -108,6 +109,7 @@ export async function startCrowd(
   const silence = (id: string) => agents.get(id)?.stopping.abort();
   return {
     silence,
+    brokerOf: (id: string) => agents.get(id)?.broker as Broker,
     /** When each agent first held this epoch or a later one. An agent whose assignment has not changed since is left out. */
     appliedAtMs: (epoch: number) =>
       new Map(
