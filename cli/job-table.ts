@@ -2,6 +2,7 @@ import { formatCount } from '../shared/base/units.js';
 import type { AgentProgress, JobProgress } from '../shared/client/job-progress.js';
 import type { StoredCheckpoint } from '../shared/protocol/checkpoint.js';
 import type { Job } from '../shared/protocol/job.js';
+import { flagOf, OPTIONAL_FIELDS } from './job-options.js';
 import { type Column, formatTable, printable } from './table.js';
 
 const figure = (value: number | null | undefined, digits = 0): string => value?.toFixed(digits) ?? '–';
@@ -21,7 +22,10 @@ function describeJob(job: Job | null): string {
   if (job.workload === 'synthetic')
     return `Job ${job.id} is synthetic and trains nothing. Start a real one with \`edgesplit train start --model NAME\`.`;
   const length = job.steps === null ? 'until stopped' : formatCount(job.steps, 'step');
-  return `Job ${job.id}: ${job.model}, ${length}, rank ${job.rank}, alpha ${job.alpha}, learning rate ${job.learningRate}, ${job.wireBits} bits on the wire`;
+  const { id, model, rank, alpha, learningRate, wireBits } = job;
+  const stated = OPTIONAL_FIELDS.flatMap((field) => (job[field] === undefined ? [] : `${flagOf(field)} ${job[field]}`));
+  const usual = `Job ${id}: ${model}, ${length}, rank ${rank}, alpha ${alpha}, learning rate ${learningRate}, ${wireBits} bits on the wire`;
+  return stated.length > 0 ? `${usual}, with ${stated.join(' ')}` : usual;
 }
 
 function agentTable({ job, agents, checkpoints }: JobProgress): string {

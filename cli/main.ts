@@ -22,6 +22,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   probe: () => import('./commands/probe.js'),
   calibrate: () => import('./commands/calibrate.js'),
   restore: () => import('./commands/restore.js'),
+  invite: () => import('./commands/invite.js'),
   enroll: () => import('./commands/enroll.js'),
   revoke: () => import('./commands/revoke.js'),
   trial: () => import('./commands/trial.js'),

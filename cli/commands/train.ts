@@ -1,90 +1,38 @@
-import { basename, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { nowS, sleep } from '../../shared/async/time.js';
 import { EdgesplitError, InputError } from '../../shared/base/errors.js';
-import { LIMITS } from '../../shared/base/limits.js';
-import { sum } from '../../shared/base/statistics.js';
 import { formatCount } from '../../shared/base/units.js';
-import { parseInput } from '../../shared/base/validation.js';
 import type { ApiClient } from '../../shared/client/api-client.js';
 import { deleteCheckpoints, listCheckpoints } from '../../shared/client/checkpoints.js';
-import { type AgentProgress, type JobProgress, outcomeOf, readJobProgress } from '../../shared/client/job-progress.js';
+import { type JobProgress, readJobProgress } from '../../shared/client/job-progress.js';
+import { freshIdOf, type JobStart, latestIdOf, startOf } from '../../shared/client/job-start.js';
+import { deleteRounds } from '../../shared/client/rounds.js';
 import {
   DEFAULT_PATIENCE_S,
   pendingOn,
   readDevices,
   shortfallOf,
   stopAndSave,
-  TROUBLE_PATIENCE_S,
-  throughOutage,
   type Unsaved,
 } from '../../shared/client/unsaved.js';
 import { conflictBetween } from '../../shared/protocol/checkpoint.js';
-import { DEMO_JOB, type LoraJob, loraJobSchema } from '../../shared/protocol/job.js';
-import { integerIn, numberIn } from '../arguments.js';
+import type { LoraJob } from '../../shared/protocol/job.js';
+import { numberIn } from '../arguments.js';
 import { addCoordinatorOptions, type CoordinatorOptions, connectToCoordinator } from '../coordinator-options.js';
+import { addJobOptions, type JobFlags, jobFrom } from '../job-options.js';
+import { describeStart, refuseUnusedSettings } from '../job-start.js';
 import { formatJobProgress } from '../job-table.js';
-import { startProgress } from '../progress.js';
+import { awaitOutcome, awaitStart, POLL_S, requireNoFailure } from '../job-watch.js';
 import { requireStored, withSavingBar } from '../saving.js';
 import { printable } from '../table.js';
 
-const POLL_S = 0.25;
-/** Long enough for most mistakes to show, such as an unsupported model or a missing data file. */
-const START_WATCH_S = 5;
 const SERVER_STOP_WAIT_S = 60;
 
 type Options = CoordinatorOptions & { json?: boolean };
-type JobOptions = Partial<Pick<LoraJob, 'id' | 'steps' | 'rank' | 'alpha' | 'learningRate' | 'seed'>> & {
-  model: string;
-  wireBits?: number;
-  checkpointEvery?: number;
-  evaluateEvery?: number;
-};
 
-function jobFrom(options: JobOptions): LoraJob {
-  const { steps, rank, alpha, learningRate, seed, wireBits, checkpointEvery, evaluateEvery } = options;
-  // Agents do not share this command's working folder.
-  const model = /^\.\.?([/\\]|$)/.test(options.model) ? resolve(options.model) : options.model;
-  const given = {
-    ...{ model, steps, rank, alpha, learningRate, seed, wireBits },
-    id: options.id ?? (basename(model).slice(0, LIMITS.idCharacters) || 'job'),
-    checkpointEverySteps: checkpointEvery,
-    evaluateEverySteps: evaluateEvery === 0 ? null : evaluateEvery,
-  };
-  const defaults = model === DEMO_JOB.model ? DEMO_JOB : { workload: 'lora' };
-  const stated = Object.entries(given).filter(([, value]) => value !== undefined);
-  return parseInput(loraJobSchema, { ...defaults, ...Object.fromEntries(stated) }, 'The job');
-}
-
-function print(progress: JobProgress, { json }: Options): void {
+function print(progress: JobProgress & { start?: JobStart }, { json }: Options): void {
   console.log(json ? JSON.stringify(progress, null, 2) : formatJobProgress(progress));
-}
-
-/**
- * Follows the job until it has an outcome. Training goes on without the coordinator, so this outlasts a restart.
- * A device that has begun the job and is offline at the end gets a while to come back.
- */
-async function awaitOutcome(api: ApiClient, job: LoraJob, epoch: number): Promise<JobProgress> {
-  const bar = startProgress('Training');
-  const onlineAtS = new Map<string, number>();
-  try {
-    for (; ; await sleep(POLL_S)) {
-      const progress = await throughOutage(() => readJobProgress(api, epoch));
-      if (progress.job?.id !== job.id) throw new EdgesplitError(`The job "${job.id}" was stopped before it finished.`);
-      const all = progress.agents.filter(({ role }) => role === 'device');
-      const devices = all.filter(({ state }) => state !== 'offline');
-      for (const { id } of devices) onlineAtS.set(id, nowS());
-      const isAwaited = ({ id, state }: AgentProgress): boolean =>
-        state === 'offline' && nowS() - (onlineAtS.get(id) ?? -Infinity) < TROUBLE_PATIENCE_S;
-      if (outcomeOf(progress) !== 'running' && !all.some(isAwaited)) return progress;
-      const note = all.find(({ detail }) => detail);
-      const detail = devices.length === 0 ? 'No device is online.' : note && `${note.id}: ${note.detail}`;
-      bar.update(sum(devices.map(({ step }) => step ?? 0)), Math.max(1, devices.length) * (job.steps ?? 1), detail);
-    }
-  } finally {
-    bar.clear();
-  }
 }
 
 /** Of the devices that have taken the job up, those whose last step is not in the store. */
@@ -92,13 +40,6 @@ async function unfinished(api: ApiClient, { id, steps }: LoraJob): Promise<Unsav
   const devices = (await readDevices(api)).filter(({ job }) => job?.job === id);
   const stored = await listCheckpoints(api);
   return devices.flatMap((device) => shortfallOf(device, id, steps ?? 0, stored));
-}
-
-async function awaitStart(api: ApiClient, epoch: number): Promise<JobProgress> {
-  for (const endAtS = nowS() + START_WATCH_S; ; await sleep(POLL_S)) {
-    const progress = await readJobProgress(api, epoch);
-    if (nowS() > endAtS || !progress.agents.some(({ state }) => state === 'preparing')) return progress;
-  }
 }
 
 /** Agents act on a change of job, so they must all have dropped it before it is set again. */
@@ -116,26 +57,29 @@ async function withdrawJob(api: ApiClient): Promise<void> {
   }
 }
 
-async function start(options: Options & JobOptions & { wait?: boolean }): Promise<void> {
-  const job = jobFrom(options);
-  if (options.wait && job.steps === null) throw new InputError('--wait needs a job that ends. Give --steps.');
+async function start(options: Options & JobFlags & { wait?: boolean; fresh?: boolean }): Promise<void> {
+  const asked = jobFrom(options);
+  if (options.wait && asked.steps === null) throw new InputError('--wait needs a job that ends. Give --steps.');
   const api = await connectToCoordinator(options);
-  const present = await readJobProgress(api);
+  const [present, devices] = await Promise.all([readJobProgress(api), readDevices(api)]);
+  const work = { ...present, devices };
+  const latestId = options.id ?? latestIdOf(asked.id, work);
+  const job = { ...asked, id: options.fresh ? freshIdOf(latestId, work) : latestId };
   for (const stored of present.checkpoints) {
     const conflict = stored.job === job.id && conflictBetween(stored, job);
-    if (conflict) throw new InputError(conflict);
+    if (conflict) throw new InputError(printable(`${conflict} Or add --fresh, which picks a new id.`));
   }
+  const jobStart = startOf(job, work);
+  refuseUnusedSettings(job, jobStart);
+  if (!options.json) console.log(`${describeStart(job, jobStart, job.id === latestId ? undefined : latestId)}\n`);
   // An unchanged job would mean nothing to the agents, but whoever repeats the command wants another try.
   if (isDeepStrictEqual(present.job, job) && present.agents.some(({ state }) => state === 'failed'))
     await withdrawJob(api);
+  // Even with nothing to do, for a device that joins later.
   const { epoch } = await api.setJob(job);
   const progress = await (options.wait ? awaitOutcome(api, job, epoch) : awaitStart(api, epoch));
-  print(progress, options);
-  const failed = progress.agents.filter(({ state }) => state === 'failed');
-  if (failed.length > 0 && outcomeOf(progress) === 'failed')
-    throw new EdgesplitError(
-      printable(`The job failed on ${failed.map(({ id }) => id).join(', ')}. ${failed[0].detail ?? ''}`),
-    );
+  print({ ...progress, start: jobStart }, options);
+  requireNoFailure(progress);
   if (options.wait) requireStored('The job has ended on every device that is online', await unfinished(api, job));
 }
 
@@ -153,9 +97,13 @@ async function show(options: Options, { args: [stray], parent }: Command): Promi
   print(await readJobProgress(await connectToCoordinator(options)), options);
 }
 
-async function remove(job: string, options: Options & { device?: string }): Promise<void> {
+async function remove(job: string, options: Options & { device?: string; rounds?: boolean }): Promise<void> {
   const api = await connectToCoordinator(options);
   const { device } = options;
+  if (options.rounds) {
+    await deleteRounds(api, job);
+    return console.log(printable(`Deleted the shared adapter and the rounds of job ${job}.`));
+  }
   const deleted = await deleteCheckpoints(api, job, device);
   console.log(printable(`Deleted ${formatCount(deleted, 'checkpoint')} of job ${job}.`));
   const devices = (await readDevices(api)).filter(({ id }) => device === undefined || id === device);
@@ -170,24 +118,16 @@ export function register(program: Command): void {
   const add = (name: string, description: string): Command =>
     addCoordinatorOptions(train.command(name, { isDefault: name === 'show' }).description(description));
   const json = ['--json', 'print JSON'] as const;
-  const count = integerIn(1, 1e9);
-  const usual = loraJobSchema.parse({ workload: 'lora', id: 'job', model: 'model' });
 
   add('show', "show the job, each device's progress, and stored jobs")
     .option(...json)
     .allowExcessArguments()
     .action(show);
-  add('start', 'start a job in place of the present one, or resume it from its checkpoints')
+  const starting = add('start', 'start a job in place of the present one, or resume it from its checkpoints')
     .requiredOption('--model <name>', 'a Hugging Face name, a folder on the coordinator or on every agent, or "demo"')
     .option('--id <id>', "names the job's checkpoints (default: the last part of the model's name)")
-    .option('--steps <count>', 'steps for each device, earlier runs included (default: until stopped)', count)
-    .option('--rank <rank>', `the LoRA rank (default: ${usual.rank})`, count)
-    .option('--alpha <alpha>', `scales the adapter by alpha / rank (default: ${usual.alpha})`, numberIn(0, 1e4))
-    .option('--learning-rate <rate>', `AdamW's learning rate (default: ${usual.learningRate})`, numberIn(0, 1))
-    .option('--seed <seed>', `for the first adapter and the batches (default: ${usual.seed})`, integerIn(0, 2 ** 32))
-    .option('--wire-bits <bits>', `32, 16 or 8 for each activation and gradient (default: ${usual.wireBits})`, count)
-    .option('--checkpoint-every <steps>', `steps between saves (default: ${usual.checkpointEverySteps})`, count)
-    .option('--evaluate-every <steps>', `0 never evaluates (default: ${usual.evaluateEverySteps})`, integerIn(0, 1e9))
+    .option('--fresh', 'start over under a new id, such as NAME~2, and keep the earlier run');
+  addJobOptions(starting)
     .option('--wait', 'show progress until every device has finished')
     .option(...json)
     .action(start);
@@ -202,5 +142,6 @@ export function register(program: Command): void {
   add('delete', "delete a stopped job's checkpoints")
     .argument('<job>', "the job's id")
     .option('--device <id>', "only this device's; a damaged one can go while the job runs")
+    .addOption(new Option('--rounds', "only the job's shared adapter and its rounds").conflicts('device'))
     .action(remove);
 }
