@@ -4,17 +4,20 @@ import { nowS } from '../../shared/async/time.js';
 import { Wakeup } from '../../shared/async/wakeup.js';
 import { EdgesplitError, messageOf } from '../../shared/base/errors.js';
 import type { Logger } from '../../shared/base/log.js';
+import { MethodError } from '../planner/own/method-error.js';
 
 const DEBOUNCE_S = 0.2;
 const RETRY_S = 1;
+/** A user's own method that keeps failing is tried ever less often, down to this. */
+const LONGEST_RETRY_S = 15;
 const DRIFT_CHECK_S = 1;
 /** Looking for drift, and planning for it, may each take at most this part of the time. */
 const DUTY = { check: 0.05, driftPlan: 0.1 };
 
 export interface LoopParts {
   canPlan(): boolean;
-  /** After drift alone, the plan in force may be left as it is. */
-  replan(cause: string, isForDrift: boolean): Promise<void>;
+  /** After drift alone, the plan in force may be left as it is. The signal aborts when the settings have changed again. */
+  replan(cause: string, isForDrift: boolean, signal: AbortSignal): Promise<void>;
   drift(): Promise<string | undefined>;
   log: Logger;
 }
@@ -24,6 +27,8 @@ export class ControlLoop {
   private isForDrift = false;
   private dueAtS = Infinity;
   private driftCheckAtS = 0;
+  private retryS = RETRY_S;
+  private superseded = new AbortController();
   private waiters: { resolve(): void; reject(error: unknown): void }[] = [];
   private readonly wakeup = new Wakeup();
 
@@ -40,6 +45,8 @@ export class ControlLoop {
   /** Resolves when a plan that started after this call has been published. */
   planNow(cause: string): Promise<void> {
     this.causes = new Set([cause, ...this.causes]);
+    this.superseded.abort();
+    this.retryS = RETRY_S;
     this.request(cause, 0);
     return new Promise((resolve, reject) => this.waiters.push({ resolve, reject }));
   }
@@ -73,16 +80,24 @@ export class ControlLoop {
     this.causes = new Set();
     this.waiters = [];
     this.dueAtS = Infinity;
+    this.superseded = new AbortController();
+    const { signal } = this.superseded;
     const startedAtS = nowS();
     try {
-      await this.parts.replan(cause, this.isForDrift);
+      await this.parts.replan(cause, this.isForDrift, signal);
+      this.retryS = RETRY_S;
       for (const { resolve } of waiters) resolve();
     } catch (error) {
+      if (signal.aborted && error === signal.reason) {
+        this.waiters.unshift(...waiters);
+        return;
+      }
       if (this.parts.canPlan()) this.parts.log.error(`No plan could be published; trying again. ${messageOf(error)}`);
       for (const { reject } of waiters)
         reject(new EdgesplitError(`The change is stored, but no plan could be published yet: ${messageOf(error)}`));
-      this.request(first, RETRY_S);
+      this.request(first, this.retryS);
+      if (error instanceof MethodError) this.retryS = Math.min(2 * this.retryS, LONGEST_RETRY_S);
     }
-    this.driftCheckAtS = nowS() + Math.max(DRIFT_CHECK_S, (nowS() - startedAtS) / DUTY.driftPlan);
+    this.driftCheckAtS = nowS() + Math.max(DRIFT_CHECK_S, this.retryS, (nowS() - startedAtS) / DUTY.driftPlan);
   }
 }

@@ -10,6 +10,9 @@ import type { Assignment, Task } from '../../shared/protocol/messages.js';
 import type { Settings } from '../../shared/protocol/settings.js';
 import type { Member, Roster } from '../fleet/roster.js';
 import { defaultScales } from '../planner/method/scales.js';
+import { MethodError } from '../planner/own/method-error.js';
+import { methodFileOf, unavailability } from '../planner/own/registry.js';
+import { DEFAULT_TIMEOUT_S } from '../planner/own/run.js';
 import { KEYS, type PlanHead } from '../store/formats.js';
 import { forEachBounded, type StateStore } from '../store/state.js';
 import { assess, NO_SHORTFALLS, type Shortfalls, type Situation } from './assess.js';
@@ -74,6 +77,13 @@ interface Solved {
   fixedScales: PlanHead['fixedScales'];
   tasks: Map<string, Task>;
   shortfalls: Shortfalls;
+}
+
+interface Occasion {
+  /** Only drift asks for this plan, so the one in force may stand. */
+  isCalm?: boolean;
+  /** Ends a user's own method, whose plan is no longer wanted. */
+  signal?: AbortSignal;
 }
 
 export class Replanner {
@@ -145,9 +155,14 @@ export class Replanner {
   }
 
   /** False when drift turned out to call for no change. */
-  async replan(settings: Settings, cause: string, isForDrift: boolean): Promise<boolean> {
+  async replan(settings: Settings, cause: string, isForDrift: boolean, signal?: AbortSignal): Promise<boolean> {
     const isCalm = isForDrift && settings.costModel === 'queued' && settings === this.plannedSettings;
-    const solved = await this.solveWithinFeatures(this.solver, settings, isCalm);
+    const solved = await this.solveWithinFeatures(this.solver, settings, { isCalm, signal }).catch((error) => {
+      if (error instanceof MethodError) this.noteMethod(`The fleet stays on its last good plan. ${error.message}`);
+      throw error;
+    });
+    const unavailable = unavailability(settings.method);
+    this.noteMethod(unavailable && `${unavailable} Until then the optimal method plans.`);
     const { situation, scenario, plan = emptyPlan(settings), fixedScales } = solved;
     if (isCalm && saysNothingNew(this.plan, plan)) {
       this.lastSolved = scenario;
@@ -166,7 +181,8 @@ export class Replanner {
     this.head = { ...this.head, plan: headline, fixedScales };
     await this.state.put(KEYS.plan, this.head);
 
-    await this.publish(solved.tasks, scenario ? probesOf(scenario, plan, this.reportOf) : new Map(), settings);
+    const probes = scenario && !settings.paused ? probesOf(scenario, plan, this.reportOf) : new Map();
+    await this.publish(settings.paused ? new Map() : solved.tasks, probes, settings);
     const before = this.plan;
     const needUpgrade = [...situation.needUpgrade].map(([id, reason]) => ({ id, reason }));
     const outdatedDevices = needUpgrade.filter(({ id }) => this.roster.members.get(id)?.report.role === 'device');
@@ -176,6 +192,7 @@ export class Replanner {
       devices,
       unserved: [...unserved, ...outdatedDevices],
       ...(overMaxDelay && { overMaxDelay }),
+      ...(before.methodFailure && { methodFailure: before.methodFailure }),
       ...(needUpgrade.length > 0 && { needUpgrade }),
     };
     this.shortfalls = solved.shortfalls;
@@ -194,13 +211,21 @@ export class Replanner {
 
   private readonly reportOf: ReportOf = (id) => this.roster.members.get(id)?.report;
 
+  private noteMethod(failure: string | undefined): void {
+    const { methodFailure, ...plan } = this.plan;
+    if (failure === methodFailure) return;
+    // A method that fails in new words each time must not fill the log.
+    if (!failure || !methodFailure) this.record({ kind: 'method', text: failure ?? "The site's method plans again" });
+    this.plan = { ...plan, ...(failure && { methodFailure: failure }) };
+  }
+
   /** What a task needs shows only in the plan. Whoever lacks it is spared that task, and the fleet is planned again. */
-  private async solveWithinFeatures(solver: Solver, settings: Settings, isCalm = false): Promise<Solved> {
+  private async solveWithinFeatures(solver: Solver, settings: Settings, occasion: Occasion = {}): Promise<Solved> {
     const shortfalls = { unfitForTask: new Map<string, string>(), keptToSplit: new Set<string>() };
     const { unfitForTask, keptToSplit } = shortfalls;
     for (;;) {
       const situation = await assess(this.roster.members.values(), settings, Date.now(), shortfalls);
-      const { scenario, plan, fixedScales } = await this.solve(solver, situation, settings, isCalm);
+      const { scenario, plan, fixedScales } = await this.solve(solver, situation, settings, occasion);
       const keptBefore = keptToSplit.size;
       for (const { id, placement, server } of plan?.devices ?? []) {
         const report = this.reportOf(server);
@@ -223,7 +248,7 @@ export class Replanner {
     solver: Solver,
     situation: Situation,
     settings: Settings,
-    isCalm: boolean,
+    { isCalm = false, signal }: Occasion,
   ): Promise<{ scenario?: Scenario; plan?: Plan; fixedScales: PlanHead['fixedScales'] }> {
     await nextTurn();
     const fixedScales = chooseScales(situation, this.head.fixedScales);
@@ -242,16 +267,17 @@ export class Replanner {
     const isSameObjective =
       !this.plannedSettings || isNearlySame(objectiveOf(this.plannedSettings), objectiveOf(settings));
     const options = {
-      method: settings.method,
+      method: unavailability(settings.method) ? 'optimal' : settings.method,
       seed: settings.seed,
       previous: this.plan.devices.length > 0 ? this.plan : undefined,
       budgetMs: Math.max(BUDGET_MS.least, BUDGET_MS.perDevice * scenario.devices.length),
     };
-    return {
-      scenario,
-      fixedScales,
-      plan: await solver.plan(isSameObjective ? scenario : { ...scenario, switchingCost: 0 }, options, isCalm),
-    };
+    const asked = isSameObjective ? scenario : { ...scenario, switchingCost: 0 };
+    const file = methodFileOf(settings.method);
+    const timeoutS = settings.methodTimeoutS ?? DEFAULT_TIMEOUT_S;
+    const limits = { timeoutS, signal, cure: 'Give it longer with the methodTimeoutS setting.' };
+    const plan = await (file ? solver.planBy(file, asked, options, limits) : solver.plan(asked, options, isCalm));
+    return { scenario, fixedScales, plan };
   }
 
   private async publish(tasks: Map<string, Task>, probes: Map<string, string[]>, settings: Settings): Promise<void> {

@@ -6,6 +6,7 @@ import type { Role } from '../../shared/planning/quantities.js';
 import { placementsOf } from '../../shared/planning/scenario.js';
 import { type Settings, type SettingsChange, settingsSchema } from '../../shared/protocol/settings.js';
 import type { Member } from '../fleet/roster.js';
+import { unavailability } from '../planner/own/registry.js';
 import { usesServers } from './choices.js';
 
 /** The schema's own default stays `field`, which is what a site that was stored with no cost model ran under. */
@@ -37,6 +38,8 @@ export function checkAgainstFleet(
       `There is no ${role} "${id}". ${meant ? `Did you mean "${meant}"?` : 'See `edgesplit status` for the ids.'}`,
     );
   };
+  const unavailable = after.method !== before.method && unavailability(after.method);
+  if (unavailable) throw new InputError(unavailable);
   for (const id of after.drained) if (!before.drained.includes(id)) need('server', id);
   for (const [id, pin] of Object.entries(after.pins)) {
     if (Object.hasOwn(before.pins, id) && isDeepStrictEqual(before.pins[id], pin)) continue;
@@ -66,6 +69,7 @@ export function describeChange(before: Settings, after: Settings): { kind: strin
     weights: `weights changed to delay ${delay}, energy ${energy}, stability ${stability}`,
     costModel: `cost model changed to ${after.costModel}`,
     method: `method changed to ${after.method}`,
+    paused: after.paused ? 'training paused' : 'training released',
     drained: after.drained.length > 0 ? `drained: ${after.drained.slice(0, 10).join(', ')}` : 'no server is drained',
     job: after.job ? `job "${after.job.id}" started` : `job "${before.job?.id}" stopped`,
   };

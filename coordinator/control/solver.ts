@@ -1,3 +1,4 @@
+import { withSignal } from '../../shared/async/time.js';
 import { WorkerClient } from '../../shared/async/worker-client.js';
 import { EdgesplitError } from '../../shared/base/errors.js';
 import { packageFile } from '../../shared/node/paths.js';
@@ -5,6 +6,12 @@ import { nodeThread } from '../../shared/node/thread.js';
 import type { Explanation, Plan } from '../../shared/planning/plan.js';
 import type { Scenario } from '../../shared/planning/scenario.js';
 import type { PlanOptions } from '../planner/index.js';
+import { openServers } from '../planner/method/allowed.js';
+import { canBeServed } from '../planner/method/limits.js';
+import { defaultScales } from '../planner/method/scales.js';
+import { MethodError } from '../planner/own/method-error.js';
+import type { MethodFile } from '../planner/own/registry.js';
+import { type RunLimits, runMethod } from '../planner/own/run.js';
 import type { SolverRequest, SolverResponse } from './solver-worker.js';
 
 /** Far beyond any budget. A thread that takes this long is replaced. */
@@ -17,12 +24,31 @@ export class Solver {
     nodeThread(packageFile('dist/coordinator/control/solver-worker.js')),
     { timeout: { seconds: STUCK_AFTER_S, error: () => new Error('The planner did not finish.') } },
   );
+  private readonly closing = new AbortController();
+  private runningMethods = 0;
 
   /** A calm solve gives back the previous plan, predicted anew, unless a change is worth it. */
-  async plan(scenario: Scenario, options: PlanOptions, isCalm: boolean): Promise<Plan> {
-    const response = await this.ask({ kind: 'plan', scenario, options, isCalm });
-    if ('plan' in response) return response.plan;
-    throw new EdgesplitError(`The planner failed: ${'error' in response && response.error}`);
+  plan(scenario: Scenario, options: PlanOptions, isCalm: boolean): Promise<Plan> {
+    return this.askForPlan({ kind: 'plan', scenario, options, isCalm });
+  }
+
+  /** Runs a user's own method, and has its answer checked and scored. With nothing to serve, it is not run. */
+  async planBy(file: MethodFile, scenario: Scenario, options: PlanOptions, limits: RunLimits): Promise<Plan> {
+    const { seed = 1, previous, budgetMs } = options;
+    const open = openServers(scenario.servers);
+    const scaled = { ...scenario, scales: scenario.scales ?? defaultScales(scenario) };
+    const asked = { seed, previous, budgetMs: (1000 * limits.timeoutS) / 2 };
+    const startMs = performance.now();
+    this.refuseIfBusy();
+    this.runningMethods++;
+    const answer = await withSignal([this.closing.signal, limits.signal], async (signal) =>
+      scenario.devices.some((device) => canBeServed(device, open))
+        ? runMethod(file, scaled, asked, { ...limits, signal })
+        : { devices: [] },
+    ).finally(() => this.runningMethods--);
+    const solveMs = performance.now() - startMs;
+    const scoring = { method: file.name, budgetMs };
+    return { ...(await this.askForPlan({ kind: 'score', scenario: scaled, options: scoring, answer })), solveMs };
   }
 
   async explain(scenario: Scenario, plan: Plan, device: string): Promise<Explanation | undefined> {
@@ -31,12 +57,24 @@ export class Solver {
   }
 
   close(): Promise<void> {
+    this.closing.abort();
     return this.worker.close();
   }
 
-  private async ask(request: SolverRequest): Promise<SolverResponse> {
-    if (this.worker.pendingCalls >= MOST_WAITING)
+  private async askForPlan(request: SolverRequest): Promise<Plan> {
+    const response = await this.ask(request);
+    if ('plan' in response) return response.plan;
+    if ('error' in response && response.isRefusal) throw new MethodError(response.error);
+    throw new EdgesplitError(`The planner failed: ${'error' in response && response.error}`);
+  }
+
+  private refuseIfBusy(): void {
+    if (this.worker.pendingCalls + this.runningMethods >= MOST_WAITING)
       throw new EdgesplitError('The planner is busy. Try again in a moment.');
+  }
+
+  private async ask(request: SolverRequest): Promise<SolverResponse> {
+    this.refuseIfBusy();
     return this.worker.call(request);
   }
 }

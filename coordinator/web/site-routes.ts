@@ -8,6 +8,7 @@ import { idSchema } from '../../shared/planning/quantities.js';
 import { weightsSchema } from '../../shared/planning/scenario.js';
 import { jobSchema } from '../../shared/protocol/job.js';
 import { type SettingsChange, settingsSchema } from '../../shared/protocol/settings.js';
+import { availableMethods } from '../planner/own/registry.js';
 import type { Route } from '../site/extension.js';
 import type { Site } from '../site/site.js';
 import { HttpError, jsonInSlices, jsonLines } from './http-io.js';
@@ -65,6 +66,7 @@ export function siteRoutes(site: Site): Route[] {
     read('/plan', () => jsonInSlices(site.plan(), 'devices')),
     read('/fleet', () => jsonInSlices(site.fleet(), 'agents')),
     read('/settings', () => site.settings()),
+    read('/methods', () => ({ methods: availableMethods() })),
     read('/job', () => ({ job: site.settings().job })),
     read('/events', () => ({ events: site.events() })),
     read('/steps', ({ query }) => jsonLines(site.readSteps(parseInput(stepsQuerySchema, query, 'query')))),

@@ -15,6 +15,7 @@ export const apiErrorSchema = z.object({ error: z.string() });
 /** All three are required: a weight left out would silently fall back to its default. */
 export const weightsBodySchema = z.strictObject({ delay: z.number(), energy: z.number(), stability: z.number() });
 export const methodBodySchema = z.strictObject({ method: methodSchema });
+export const methodsAnswerSchema = z.object({ methods: z.array(methodSchema) });
 export const gainsBodySchema = z.strictObject({ gainsDb: gainsDbSchema });
 
 export const settingsAnswerSchema = tolerant(settingsSchema);

@@ -16,8 +16,19 @@ export const METHODS = [
   'deepest-cut',
   'unmanaged',
 ] as const;
-export const methodSchema = z.enum(METHODS);
-export type Method = z.infer<typeof methodSchema>;
+export type BuiltInMethod = (typeof METHODS)[number];
+
+/** A user's own method goes by this and its file's name, such as `own:mine.mjs`. The name says nothing of where it is. */
+export const OWN_PREFIX = 'own:';
+export type OwnMethod = `${typeof OWN_PREFIX}${string}`;
+export const isOwnMethod = (method: string): method is OwnMethod => method.startsWith(OWN_PREFIX);
+
+const METHOD_FORM = `must be one of ${METHODS.join(', ')}, or the name of a registered method, such as ${OWN_PREFIX}mine.mjs; only a flag or a configuration file can name a file`;
+export const methodSchema = z.union(
+  [z.enum(METHODS), z.templateLiteral([OWN_PREFIX, z.string().regex(/^[^/\\\n\r]{1,128}$/)], METHOD_FORM)],
+  METHOD_FORM,
+);
+export type Method = BuiltInMethod | OwnMethod;
 
 export const totalsSchema = z.object({ delayS: z.number(), energyJ: z.number(), stability: z.number() });
 export type Totals = z.infer<typeof totalsSchema>;
@@ -52,6 +63,9 @@ export const plannedServerSchema = z.object({
 });
 export type PlannedServer = z.infer<typeof plannedServerSchema>;
 
+export const stabilityTermSchema = z.enum(['bound', 'measured', 'none']);
+export type StabilityTerm = z.infer<typeof stabilityTermSchema>;
+
 export const planSchema = z.object({
   version: z.literal(1).default(1),
   method: methodSchema,
@@ -68,6 +82,10 @@ export const planSchema = z.object({
   unmanaged: z.object({ cost: z.number(), totals: totalsSchema }).optional(),
   /** Devices that are planned, but whose predicted step is longer than their `maxDelayS`. Absent when there are none. */
   overMaxDelay: z.array(z.object({ id: z.string(), reason: z.string() })).optional(),
+  /** Under `queued`: what `stability` stands for. It is the bound, a measured curve, or left out and 0. */
+  stabilityTerm: stabilityTermSchema.optional(),
+  /** On a live fleet: why the site's method, a user's own, did not plan for the fleet as it is now. */
+  methodFailure: z.string().optional(),
   /** The objective after each iteration, from methods that iterate. */
   trace: z.array(z.object({ phase: z.string(), iteration: z.int(), objective: z.number() })).optional(),
 });

@@ -1,5 +1,5 @@
 // The published method and its baselines. docs/internals/paper-method.md gives the choices made where the paper is silent.
-import type { Method } from '../../../shared/planning/plan.js';
+import type { BuiltInMethod } from '../../../shared/planning/plan.js';
 import type { Pin } from '../../../shared/planning/scenario.js';
 import type { Decision, ScaledScenario } from '../method/decision.js';
 import { unmanagedDecision } from '../method/unmanaged.js';
@@ -32,7 +32,7 @@ function solveWithPins(instance: Instance, pins: Pin[]): Decision {
 }
 
 /** The methods that work in rounds need a cost in which each device holds its shares. Under `queued` they use `field`. */
-function plannedAs(scenario: ScaledScenario, method: Method): ScaledScenario {
+function plannedAs(scenario: ScaledScenario, method: BuiltInMethod): ScaledScenario {
   if (method === 'paper') return { ...scenario, costModel: 'paper' };
   const isInRounds = method === 'alternating' || method === 'cuts-only' || method === 'resources-only';
   return isInRounds && scenario.costModel === 'queued' ? { ...scenario, costModel: 'field' } : scenario;
@@ -40,7 +40,7 @@ function plannedAs(scenario: ScaledScenario, method: Method): ScaledScenario {
 
 export async function solveBaseline(
   scenario: ScaledScenario,
-  method: Exclude<Method, 'optimal'>,
+  method: Exclude<BuiltInMethod, 'optimal'>,
   { seed = 1, budgetMs = DEFAULT_BUDGET_MS }: BaselineOptions = {},
 ): Promise<Decision> {
   if (method === 'unmanaged') return unmanagedDecision(scenario);
