@@ -1,6 +1,7 @@
 import { formatCount, formatPercent, formatSi } from '../shared/base/units.js';
 import { describeGain, gainOverUnmanaged } from '../shared/planning/gain-over-unmanaged.js';
 import type { Explanation, Plan, PlannedDevice } from '../shared/planning/plan.js';
+import { describeStabilityTerm } from '../shared/planning/stability.js';
 import { type Column, formatTable, printable } from './table.js';
 
 /** A `local` device has no server, link or share. */
@@ -46,15 +47,17 @@ function formatServers({ servers, devices, unmanaged }: Plan): string {
 
 const formatCost = (cost: number): string => String(Number(cost.toPrecision(6)));
 
-function formatSummary({ method, cost, lowerBound, solveMs, totals, devices }: Plan): string {
+function formatSummary({ method, cost, lowerBound, solveMs, totals, devices, stabilityTerm }: Plan): string {
   if (devices.length === 0) return 'No device can be served.';
   // Rounded up, since the line is a promise.
   const gap = Math.ceil((cost / lowerBound - 1) * 1e4) / 1e4;
   const proof = lowerBound > 0 && gap >= 0 ? `, at most ${formatPercent(gap, 2)} above the best possible` : '';
   const { length } = devices;
+  const stability = `${stabilityTerm === 'measured' ? 'instability' : 'stability bound'} ${(totals.stability / length).toPrecision(3)}`;
   return [
     `Cost ${formatCost(cost)}${proof} (lower bound ${formatCost(lowerBound)}).`,
-    `Predicted mean step: ${formatSi(totals.delayS / length, 's')}, ${formatSi(totals.energyJ / length, 'J')}, stability bound ${(totals.stability / length).toPrecision(3)}.`,
+    `Predicted mean step: ${formatSi(totals.delayS / length, 's')}, ${formatSi(totals.energyJ / length, 'J')}${stabilityTerm === 'none' ? '' : `, ${stability}`}.`,
+    ...(stabilityTerm && stabilityTerm !== 'bound' ? [describeStabilityTerm(stabilityTerm)] : []),
     `Method ${method} planned ${formatCount(length, 'device')} in ${formatSi(solveMs / 1000, 's')}.`,
   ].join('\n');
 }

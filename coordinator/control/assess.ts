@@ -11,6 +11,7 @@ import { learningContext, reportedDevice, reportedModel, reportedServer } from '
 import { type Learned, nothingLearned } from '../calibration/samples.js';
 import type { Member } from '../fleet/roster.js';
 import { gainsOf, measuredLinksOf, onlySendsTokens, pinWithinLimits, usesServers } from './choices.js';
+import { stabilityFor } from './job-stability.js';
 import { screenDevices } from './screening.js';
 
 export interface Situation {
@@ -205,6 +206,7 @@ export async function assess(
     weights,
     scales,
     lipschitz,
+    stability: stabilityFor(settings, job, model),
     noiseDbmPerHz,
     switchingCost,
     model,

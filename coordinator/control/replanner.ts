@@ -51,7 +51,8 @@ function outlineOf({ layers, hidden, bytesPerValue, headLayers }: ModelShape): M
 
 function chooseScales({ scenario, ordinary }: Situation, fixed: PlanHead['fixedScales']): PlanHead['fixedScales'] {
   if (!scenario || scenario.scales) return fixed;
-  const model = JSON.stringify([scenario.model, scenario.costModel, scenario.lipschitz]);
+  const { costModel, lipschitz, stability } = scenario;
+  const model = JSON.stringify([scenario.model, costModel, lipschitz, ...(stability ? [stability] : [])]);
   const kept = fixed?.model === model ? fixed : null;
   const servers = scenario.servers.map((server) => ({ ...server, drained: false }));
   const devices = ordinary.map((device) => ({ ...device, pin: undefined }));
@@ -256,13 +257,14 @@ export class Replanner {
     if (!situation.scenario) return { fixedScales };
     const scenario = { ...situation.scenario, scales: situation.scenario.scales ?? fixedScales?.scales };
     // The switching cost is there to ignore noise. What an operator asks for is no noise, and must not depend on the plan before.
-    const objectiveOf = ({ weights, method, pins, drained, costModel, calibrate }: Settings): unknown => [
+    const objectiveOf = ({ weights, method, pins, drained, costModel, calibrate, stability }: Settings): unknown => [
       weights,
       method,
       pins,
       drained,
       costModel,
       calibrate,
+      stability,
     ];
     const isSameObjective =
       !this.plannedSettings || isNearlySame(objectiveOf(this.plannedSettings), objectiveOf(settings));

@@ -4,6 +4,7 @@ import { weightedCost } from '../../shared/planning/cost.js';
 import { isOwnMethod, type Method, OWN_PREFIX, type Plan } from '../../shared/planning/plan.js';
 import type { Propose } from '../../shared/planning/proposal.js';
 import type { Device, Scenario } from '../../shared/planning/scenario.js';
+import { termOf } from '../../shared/planning/stability.js';
 import { allowedServers, allows, openServers } from './method/allowed.js';
 import {
   type Decision,
@@ -71,6 +72,7 @@ function assemble(scenario: ScaledScenario, method: Method, solution: Solution):
     }),
     ...score,
     ...(unmanaged && { unmanaged: { cost: weightedCost(unmanaged, weights, scales), totals: unmanaged } }),
+    ...(isQueued && { stabilityTerm: termOf(scenario.stability) }),
     ...(late.length > 0 && { overMaxDelay: late }),
     ...(decision.trace && { trace: decision.trace }),
   };

@@ -14,9 +14,10 @@ import type {
   Server,
   Weights,
 } from './scenario.js';
+import { type Stability, valueAtCut } from './stability.js';
 
 type StepSize = Pick<Device, 'batch' | 'tokens'>;
-export type CostContext = Pick<Scenario, 'costModel' | 'model' | 'lipschitz' | 'noiseDbmPerHz'>;
+export type CostContext = Pick<Scenario, 'costModel' | 'model' | 'lipschitz' | 'stability' | 'noiseDbmPerHz'>;
 
 /** ψ: one layer, forward and backward. */
 export function layerFlops({ hidden, layerFlopsPerToken }: ModelShape, { batch, tokens }: StepSize): number {
@@ -124,7 +125,19 @@ export function stabilityBound({ lipschitz, model }: CostContext, samples: numbe
   return (2 * lipschitz * lipschitz) / (samples * (1 - layers / model.layers));
 }
 
-/** One step of a `local` device. The stability bound has no value with every layer kept, so it is the deepest cut's. */
+/** What the scenario puts in place of the bound. Only `queued` reads it. */
+export function statedStability({ costModel, stability }: CostContext): Stability | undefined {
+  return costModel === 'queued' ? stability : undefined;
+}
+
+/** S. The bound has no value with every layer kept, so there it is the deepest cut's. */
+export function stabilityOf(context: CostContext, samples: number, layers: number): number {
+  const stated = statedStability(context);
+  if (!stated) return stabilityBound(context, samples, layers < context.model.layers ? layers : layers - 1);
+  return stated === 'none' ? 0 : valueAtCut(stated, layers);
+}
+
+/** One step of a `local` device. */
 export function predictLocalStep(context: CostContext, device: Device, clockHz: number): Prediction {
   const { model } = context;
   const localS = deviceFlops(model, device, model.layers) / flopsPerS(device, clockHz);
@@ -138,7 +151,7 @@ export function predictLocalStep(context: CostContext, device: Device, clockHz: 
     deviceEnergyJ: energyJ,
     serverEnergyJ: 0,
     energyJ,
-    stability: stabilityBound(context, device.samples, model.layers - 1),
+    stability: stabilityOf(context, device.samples, model.layers),
   };
 }
 
@@ -160,10 +173,9 @@ export function predictStep(
   const localS = (setting.layers * layerFlops(model, device)) / flopsPerS(device, setting.clockHz);
   const upBitsPerS = link?.uplinkBitsPerS ?? capacity.uplinkBitsPerS * (device.uplinkEfficiency ?? 1);
   const downBitsPerS = link?.downlinkBitsPerS ?? capacity.downlinkBitsPerS * (device.downlinkEfficiency ?? 1);
-  const oneWayS = (link?.roundTripS ?? 0) / 2;
   const sendingS = uplinkBits(model, device, setting.layers) / upBitsPerS;
-  const uplinkS = sendingS + oneWayS;
-  const downlinkS = downlinkBits(model, device, setting.layers) / downBitsPerS + oneWayS;
+  const uplinkS = sendingS + (link?.roundTripS ?? 0);
+  const downlinkS = downlinkBits(model, device, setting.layers) / downBitsPerS;
   const serviceS = serverFlops(model, device, setting.layers) / flopsPerS(server, serverClockHz);
   const serverS = serviceS / setting.serverShare;
   const activeJ = dynamicPowerW(device, setting.clockHz) * localS + setting.txPowerW * sendingS;
@@ -176,7 +188,7 @@ export function predictStep(
     ? setting.serverShare * setting.serverShare * dynamicPowerW(server, serverClockHz)
     : busyPowerW(server, serverClockHz);
   const serverEnergyJ = serverPowerW * serviceS;
-  const stability = stabilityBound(context, device.samples, setting.layers);
+  const stability = stabilityOf(context, device.samples, setting.layers);
   return {
     localS,
     uplinkS,

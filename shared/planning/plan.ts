@@ -35,7 +35,7 @@ export type Totals = z.infer<typeof totalsSchema>;
 
 /**
  * One step as the cost model sees it. `serverS` is service and waiting together; `energyJ` is both sides'. A round trip
- * is half in `uplinkS` and half in `downlinkS`.
+ * is all in `uplinkS`, as it is in a measured step.
  */
 export const predictionSchema = z.object({
   localS: z.number(),

@@ -14,6 +14,7 @@ import {
   powerWSchema,
   txPowerWSchema,
 } from './quantities.js';
+import { fitsModel, stabilitySchema } from './stability.js';
 
 const weightSchema = z.number().min(0).max(1e9).default(1);
 export const weightsSchema = z
@@ -187,6 +188,8 @@ export const objectiveFields = {
   weights: weightsSchema.prefault({}),
   scales: scalesSchema.optional(),
   lipschitz: z.number().min(1e-9).max(1e9).default(1),
+  /** Replaces the stability bound under `queued`. */
+  stability: stabilitySchema.optional(),
   noiseDbmPerHz: z.number().min(-230).max(-30, 'is a density in dBm per Hz, such as -167').default(-167),
   /** A device changes server or cut only to save more than this fraction of its own cost. Used when replanning. */
   switchingCost: z.number().min(0).max(10).optional(),
@@ -220,6 +223,10 @@ function checkReferences(scenario: Scenario, context: z.RefinementCtx): void {
       if (seen.has(id)) complain([list, index, 'id'], `duplicate id "${id}"; give every server and device its own`);
       seen.add(id);
     });
+
+  const { stability, model } = scenario;
+  if (typeof stability === 'object' && !fitsModel(stability, model.layers))
+    complain(['stability'], `was not measured on a model of ${model.layers} layers; measure it again on this one`);
 
   const serverIds = new Set(scenario.servers.map(({ id }) => id));
   let suggestionsLeft = 8;

@@ -2,6 +2,7 @@
 import type { BuiltInMethod } from '../../../shared/planning/plan.js';
 import type { Pin } from '../../../shared/planning/scenario.js';
 import type { Decision, ScaledScenario } from '../method/decision.js';
+import { asReserved } from '../method/reserved.js';
 import { unmanagedDecision } from '../method/unmanaged.js';
 import { decideOptimal } from '../optimal/index.js';
 import { solveQueued } from '../queued/index.js';
@@ -33,9 +34,9 @@ function solveWithPins(instance: Instance, pins: Pin[]): Decision {
 
 /** The methods that work in rounds need a cost in which each device holds its shares. Under `queued` they use `field`. */
 function plannedAs(scenario: ScaledScenario, method: BuiltInMethod): ScaledScenario {
-  if (method === 'paper') return { ...scenario, costModel: 'paper' };
+  if (method === 'paper') return asReserved(scenario, 'paper');
   const isInRounds = method === 'alternating' || method === 'cuts-only' || method === 'resources-only';
-  return isInRounds && scenario.costModel === 'queued' ? { ...scenario, costModel: 'field' } : scenario;
+  return isInRounds && scenario.costModel === 'queued' ? asReserved(scenario, 'field') : scenario;
 }
 
 export async function solveBaseline(

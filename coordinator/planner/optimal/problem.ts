@@ -2,7 +2,13 @@
 // `scenario.servers`, and a "link" one allowed pair of them. Costs are in multiples of `rates.costUnit`.
 
 import { type UsableClocks, usableClocks } from '../../../shared/planning/clocks.js';
-import { headLayersOf, layerFlops, stabilityBound } from '../../../shared/planning/cost.js';
+import {
+  headLayersOf,
+  layerFlops,
+  stabilityBound,
+  stabilityOf,
+  statedStability,
+} from '../../../shared/planning/cost.js';
 import type { Device } from '../../../shared/planning/scenario.js';
 import { cutRange, mayUseServers, type OpenServers, openServers } from '../method/allowed.js';
 import type { ScaledScenario } from '../method/decision.js';
@@ -41,6 +47,8 @@ export class Problem {
   readonly layerCost: Float64Array;
   /** The stability term is this over the number of layers left to the server. */
   readonly stabilityCost: Float64Array;
+  /** By cut: the term of every device alike, where `queued` has a curve in place of the bound. */
+  readonly curveCosts: Float64Array | undefined;
   /** Branching narrows the cuts, and puts them back. */
   readonly lowCut: Int32Array;
   readonly highCut: Int32Array;
@@ -67,6 +75,9 @@ export class Problem {
     this.layerFlops = new Float64Array(devices.length);
     this.layerCost = new Float64Array(devices.length);
     this.stabilityCost = new Float64Array(devices.length);
+    this.curveCosts =
+      statedStability(scenario) &&
+      Float64Array.from({ length: model.layers }, (_, cut) => rates.stability * stabilityOf(scenario, 1, cut));
     this.lowCut = new Int32Array(devices.length);
     this.highCut = new Int32Array(devices.length);
     this.firstLink = new Int32Array(devices.length + 1);
@@ -127,6 +138,10 @@ export class Problem {
   /** Local compute and stability: the part of a device's cost that no server affects. Convex in the cut. */
   ownCost(device: number, cut: number): number {
     return this.layerCost[device] * cut + this.stabilityCost[device] / (this.layers - cut);
+  }
+
+  stabilityCostAt(device: number, cut: number): number {
+    return this.curveCosts ? this.curveCosts[cut] : this.stabilityCost[device] / (this.layers - cut);
   }
 
   serverFlops(device: number, cut: number): number {

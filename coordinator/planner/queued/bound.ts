@@ -63,11 +63,14 @@ class Bound {
   private readonly rates: Rates;
   private readonly prices: readonly CellPrices[] | undefined;
   private readonly blocks: ClockBlock[][];
+  /** A measured curve may dip, so each cut takes the least of itself and the deeper ones. */
+  private readonly leastCurveCosts: Float64Array | undefined;
 
   constructor(problem: Problem, prices: readonly CellPrices[] | undefined) {
     this.problem = problem;
     this.rates = ratesOf(problem.scenario, VANISHING_TIE_BREAK);
     this.prices = prices;
+    this.leastCurveCosts = problem.curveCosts?.map((_, cut, costs) => Math.min(...costs.subarray(cut)));
     this.blocks = problem.scenario.servers.map((server) => clockBlocks(server, this.rates.energy));
   }
 
@@ -87,12 +90,12 @@ class Bound {
     const timing = linkTiming(problem.scenario, spec, problem.scenario.servers[server], lowCut);
     const linkS = fixedS(timing) + timing.upNatS / Math.log1p(timing.snrPerW * spec.maxTxPowerW) + timing.downS;
     const secondCost = this.secondCost(spec);
-    const stabilityCost = (problem.stabilityCost[device] * this.rates.stability) / problem.rates.stability;
+    const withoutTieBreak = this.rates.stability / problem.rates.stability;
     const timePrice = cell ? cell.price * cell.serverPart : 0;
     const downPayment = cell ? cell.price * cell.downPart * timing.downS : 0;
     const stride = Math.ceil((highCut - lowCut + 1) / CUT_BLOCKS);
     for (let cut = lowCut; cut <= highCut; cut += stride) {
-      const cutCost = stabilityCost / (problem.layers - cut);
+      const cutCost = withoutTieBreak * (this.leastCurveCosts?.[cut] ?? problem.stabilityCostAt(device, cut));
       const loneCost = cutCost + layerCosts[0] * cut + secondCost * linkS;
       // Prices only add to a cost, so the last factor's least is the highest. Deeper cuts have a higher `loneCost`.
       if (loneCost >= least[least.length - 1]) return;

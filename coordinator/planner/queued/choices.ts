@@ -156,7 +156,7 @@ export class Choices {
       serverFlops: problem.serverFlops(device, cut),
       ownCost:
         problem.rates.energy * clocks.dynamicPowerW(level) * localS +
-        problem.stabilityCost[device] / (problem.layers - cut) +
+        problem.stabilityCostAt(device, cut) +
         this.switchingCost(device, route.server, cut),
       graceShift: 0,
       claimFactor: 1,

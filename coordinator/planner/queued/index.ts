@@ -7,6 +7,7 @@ import type { Plan } from '../../../shared/planning/plan.js';
 import { type Decision, type Predictions, type ScaledScenario, totalsOf } from '../method/decision.js';
 import { decisionOf } from '../method/earlier-plan.js';
 import { withLocalFallback } from '../method/local.js';
+import { asReserved } from '../method/reserved.js';
 import { unmanagedDecision } from '../method/unmanaged.js';
 import { decideOptimal, type SolveOptions } from '../optimal/index.js';
 import { Problem } from '../optimal/problem.js';
@@ -136,7 +137,7 @@ class Solve {
   private afresh(): Decision {
     const { scenario, options } = this;
     const budgetMs = Math.max(0, this.remainingMs(FIELD_TIME));
-    const field = decideOptimal({ ...scenario, costModel: 'field' }, { seed: options.seed, budgetMs });
+    const field = decideOptimal(asReserved(scenario, 'field'), { seed: options.seed, budgetMs });
     startFrom(this.fleet, field);
     this.descend();
     this.anneal();

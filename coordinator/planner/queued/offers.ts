@@ -63,8 +63,7 @@ export class Offers {
   }
 
   private cutCost({ device, server }: Route, cut: number): number {
-    const { stabilityCost, layers } = this.choices.problem;
-    return stabilityCost[device] / (layers - cut) + this.choices.switchingCost(device, server, cut);
+    return this.choices.problem.stabilityCostAt(device, cut) + this.choices.switchingCost(device, server, cut);
   }
 
   costOf({ route, cut, level, ownCost }: Choice): number {

@@ -7,7 +7,7 @@ import {
   flopsPerS,
   predictLocalStep,
   serverFlops,
-  stabilityBound,
+  stabilityOf,
 } from '../../../shared/planning/cost.js';
 import type { DeviceSetting, Prediction } from '../../../shared/planning/plan.js';
 import type { Scenario, Server } from '../../../shared/planning/scenario.js';
@@ -69,14 +69,14 @@ function predictCell(
     const serverEnergyJ = busyPowerW(server, clockHz) * serviceS;
     return {
       localS,
-      uplinkS: sendingS + timing.roundTripS / 2,
+      uplinkS: sendingS + timing.roundTripS,
       serverS: simulation.serverS[at],
-      downlinkS: simulation.downS[at] + timing.measuredDownS + timing.roundTripS / 2,
+      downlinkS: simulation.downS[at] + timing.measuredDownS,
       delayS,
       deviceEnergyJ,
       serverEnergyJ,
       energyJ: deviceEnergyJ + serverEnergyJ,
-      stability: stabilityBound(scenario, device.samples, setting.layers),
+      stability: stabilityOf(scenario, device.samples, setting.layers),
     };
   });
 }
