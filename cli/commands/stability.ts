@@ -24,7 +24,7 @@ interface Flags extends Pick<StabilityOptions, Stated>, Partial<Pick<StabilityOp
 
 /** A real model's step costs a hundred times the demo's, so it gets fewer. */
 const DEFAULTS = {
-  demo: { samples: 12, steps: 48, replacements: 8, rank: DEMO_JOB.rank, learningRate: DEMO_JOB.learningRate },
+  demo: { samples: 8, steps: 32, replacements: 8, rank: DEMO_JOB.rank, learningRate: DEMO_JOB.learningRate },
   other: { samples: 6, steps: 24, replacements: 4, rank: 8, learningRate: 0.003 },
 } satisfies Record<string, Record<Sized, number>>;
 

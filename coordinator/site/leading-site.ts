@@ -81,7 +81,7 @@ export class LeadingSite implements Site {
     this.loop = new ControlLoop({
       log,
       canPlan: canAct,
-      replan: (cause, isForDrift) => this.replan(cause, isForDrift),
+      replan: (cause, isForDrift, signal) => this.replan(cause, isForDrift, signal),
       drift: () => this.replanner.drift(this.current),
     });
     this.upkeep = new Upkeep(this.roster, state, canAct, log);
@@ -157,11 +157,14 @@ export class LeadingSite implements Site {
       : 'The coordinator has lost its broker. Agents train on for as long as their leases last.';
     const dropped = { malformed, overLimit: this.intake?.overLimit.count ?? 0, refused: this.refusals };
     const gain = fleetGain(this.plan(), agents);
+    const { stabilityTerm, methodFailure } = this.plan();
     return {
       site: this.broker.site,
       epoch: this.plan().epoch,
       waitingFor,
       ...(gain && { gain }),
+      ...(stabilityTerm && { stabilityTerm }),
+      ...(methodFailure && { methodFailure }),
       dropped,
       storage: this.ledger.health.view(),
       agents,
@@ -264,8 +267,8 @@ export class LeadingSite implements Site {
     return served;
   }
 
-  private async replan(cause: string, isForDrift: boolean): Promise<void> {
-    if (!(await this.replanner.replan(this.current, cause, isForDrift))) return;
+  private async replan(cause: string, isForDrift: boolean, signal?: AbortSignal): Promise<void> {
+    if (!(await this.replanner.replan(this.current, cause, isForDrift, signal))) return;
     for (const id of this.roster.members.keys()) this.noteApplied(id);
     this.announce(() => this.emitter.emit('plan', this.plan()));
   }

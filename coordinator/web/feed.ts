@@ -3,8 +3,10 @@ import type { Server as HttpServer } from 'node:http';
 import { Server } from 'socket.io';
 import { FEED_UNAUTHORIZED, type FeedEvents, type NoEvents, type SiteState } from '../../shared/api/feed.js';
 import type { FleetView } from '../../shared/api/fleet-view.js';
+import { isOwnMethod } from '../../shared/planning/plan.js';
 import type { Job } from '../../shared/protocol/job.js';
 import type { Settings } from '../../shared/protocol/settings.js';
+import { availableMethods } from '../planner/own/registry.js';
 import type { Site } from '../site/site.js';
 import { bearerOf, type Gate } from './access.js';
 import { Broadcast, type FeedSocket, type Subject } from './broadcast.js';
@@ -104,6 +106,7 @@ export class Feed {
       hasEmulator: this.options.hasEmulator,
       weights,
       method,
+      ownMethods: availableMethods().filter(isOwnMethod),
       job,
       stoppedJob: job ? null : lastJob,
       plan: {

@@ -31,6 +31,7 @@ export function rowOf(agent: AgentView): AgentRow {
   }
   const { assigned, pin, unmetLimit } = agent;
   const server = assigned?.server || null;
+  const losses = agent.job?.losses;
   return {
     role: 'device',
     id,
@@ -47,6 +48,8 @@ export function rowOf(agent: AgentView): AgentRow {
     delayS: compare(agent, 'delayS'),
     energyJ: compare(agent, 'energyJ'),
     loss: roundFigure(agent.loss),
+    ...(losses && { lossGap: Number((losses.heldOut - losses.training).toFixed(3)) }),
+    ...(agent.job?.contributes === false && { contributes: false }),
     ...(unmetLimit && { unmetLimit }),
   };
 }

@@ -40,6 +40,10 @@ export const deviceRowSchema = z.object({
   delayS: comparedSchema,
   energyJ: comparedSchema,
   loss: maybeNumber,
+  /** Held-out loss less training loss, both measured at its latest evaluation. */
+  lossGap: z.number().optional(),
+  /** Present on a device that keeps what it learns out of the rounds. */
+  contributes: z.literal(false).optional(),
   unmetLimit: z.string().optional(),
 });
 export type DeviceRow = z.infer<typeof deviceRowSchema>;
@@ -76,6 +80,8 @@ export const siteStateSchema = z.object({
   hasEmulator: z.boolean(),
   weights: tolerant(weightsSchema),
   method: methodSchema,
+  /** The user's own methods that this coordinator has loaded. */
+  ownMethods: z.array(methodSchema).optional(),
   job: tolerant(jobSchema).nullable(),
   /** The job that was last stopped under this leader. */
   stoppedJob: tolerant(jobSchema).nullable(),
@@ -99,7 +105,7 @@ export const sampleSchema = z.object({
   devices: z.int(),
   delayS: comparedSchema,
   energyJ: comparedSchema,
-  /** The bound at the cuts that those steps used. It is computed, never measured. */
+  /** What the plan's stability term is at the cuts that those steps used. */
   stability: maybeNumber,
   loss: maybeNumber,
   evalLoss: maybeNumber,

@@ -3,7 +3,7 @@
 import { z } from 'zod';
 import { tolerant } from '../base/tolerant.js';
 import { deviceSettingSchema } from '../planning/device-setting.js';
-import { planSchema, predictionSchema } from '../planning/plan.js';
+import { planSchema, predictionSchema, stabilityTermSchema } from '../planning/plan.js';
 import { modelShapeSchema, pinSchema, weightsSchema } from '../planning/scenario.js';
 import { measuredSchema } from '../protocol/measurement.js';
 import {
@@ -96,6 +96,9 @@ export const fleetViewSchema = z.object({
   /** While nothing can train: what is being waited for, and what to do about it. */
   waitingFor: z.string().nullable(),
   gain: gainSchema.optional(),
+  /** As in the plan. */
+  stabilityTerm: stabilityTermSchema.optional(),
+  methodFailure: z.string().optional(),
   /** `failure` gives the cause and the cure while nothing can be stored. `damage` names the records that are lost. */
   storage: z.object({ failure: z.string().nullable(), damage: z.array(z.string()) }).optional(),
   /** Messages dropped since this coordinator took the lead. */

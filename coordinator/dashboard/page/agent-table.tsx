@@ -4,7 +4,7 @@ import type { AgentRow, DeviceRow } from '../../../shared/api/feed.js';
 import { compareIds } from '../../../shared/api/feed-rows.js';
 import { formatCount, formatSi } from '../../../shared/base/units.js';
 import { AgentName, Card, MarkLegend, Measured, State } from './parts.js';
-import { formatGain, stateOf } from './wording.js';
+import { formatGain, formatGap, GAP_MEANING, stateOf } from './wording.js';
 
 const PAGE_ROWS = 20;
 
@@ -76,6 +76,11 @@ const COLUMNS: Column[] = [
     'Loss',
     ({ loss }) => loss,
     ({ loss }) => loss?.toFixed(3) ?? '–',
+  ),
+  deviceColumn(
+    'Gap',
+    ({ lossGap }) => lossGap ?? null,
+    ({ lossGap }) => <span title={GAP_MEANING}>{formatGap(lossGap)}</span>,
   ),
   { title: 'Steps', value: ({ steps }) => steps },
 ];

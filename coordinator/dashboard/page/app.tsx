@@ -13,6 +13,7 @@ import { EventLog } from './event-log.js';
 import type { LiveSite } from './live-site.js';
 import { Sentence } from './parts.js';
 import { FleetPicture } from './picture/fleet-picture.js';
+import { RoundsCard } from './rounds-card.js';
 import { Summary } from './summary.js';
 import { useTheme } from './theme.js';
 import { ConnectionNotice, StorageNotices, TopBar } from './top-bar.js';
@@ -28,6 +29,7 @@ function useStage(): number {
 
 function Overview({ site, state }: { site: LiveSite; state: SiteState }): JSX.Element {
   const { fleet } = site;
+  const job = state.job ?? state.stoppedJob;
   const stage = useStage();
   const hasAgents = fleet.rows.size > 0;
   return (
@@ -41,7 +43,11 @@ function Overview({ site, state }: { site: LiveSite; state: SiteState }): JSX.El
             samples={fleet.samples}
             events={fleet.events}
             nowMs={state.atMs}
+            stabilityTerm={state.stabilityTerm}
           />
+        )}
+        {stage >= STAGE.charts && job?.workload === 'lora' && (job.share ?? 'none') !== 'none' && (
+          <RoundsCard key={job.id} {...{ site, state, job }} />
         )}
       </div>
       {stage >= STAGE.controls && (
@@ -81,6 +87,11 @@ export function App({ site }: { site: LiveSite }): JSX.Element {
       <TopBar site={site} theme={theme} swapTheme={swapTheme} />
       <ConnectionNotice site={site} />
       {!isLocked && <StorageNotices storage={state?.storage} />}
+      {!isLocked && state?.methodFailure && (
+        <p class="notice lasting warn" role="alert">
+          <Sentence text={state.methodFailure} />
+        </p>
+      )}
       <main tabIndex={-1} class={connection.kind === 'live' || isLocked ? '' : 'outdated'}>
         {!state && connection.kind === 'connecting' && <p class="empty soft">Connecting to the coordinator…</p>}
         {isLocked && (

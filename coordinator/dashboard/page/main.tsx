@@ -4,6 +4,7 @@ import './styles/frame.css';
 import './styles/fleet.css';
 import './styles/swarms.css';
 import './styles/panels.css';
+import './styles/rounds.css';
 import { render } from 'preact';
 import { App } from './app.js';
 import { LiveSite } from './live-site.js';

@@ -19,6 +19,12 @@ export function formatPlain(value: number | null | undefined, digits = 3): strin
   return value !== 0 && Math.abs(value) < 1e-4 ? value.toExponential(digits - 1) : value.toPrecision(digits);
 }
 
+export const GAP_MEANING = 'Held-out loss less training loss, both measured at the latest evaluation';
+
+export function formatGap(gap: number | undefined): string {
+  return gap === undefined ? '–' : `${gap < 0 ? '−' : '+'}${Math.abs(gap).toFixed(3)}`;
+}
+
 export function formatGain(gainDb: number | null | undefined): string {
   return gainDb === null || gainDb === undefined ? '–' : `−${Math.abs(gainDb).toFixed(0)} dB`;
 }

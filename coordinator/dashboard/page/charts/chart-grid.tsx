@@ -1,9 +1,10 @@
-// Delay, energy, stability bound and loss, for the fleet or for one device.
+// Delay, energy, stability and loss, for the fleet or for one device.
 import type { ComponentChildren, JSX } from 'preact';
 import { useState } from 'preact/hooks';
 import type { Sample } from '../../../../shared/api/feed.js';
 import type { FleetEvent } from '../../../../shared/api/fleet-view.js';
 import { formatSi } from '../../../../shared/base/units.js';
+import type { StabilityTerm } from '../../../../shared/planning/plan.js';
 import { Card, Deviation, SourceTag } from '../parts.js';
 import { formatClock, formatPlain } from '../wording.js';
 import { type Mark, TimeChart } from './time-chart.js';
@@ -39,15 +40,21 @@ function compared(title: string, key: 'delayS' | 'energyJ', unit: string): Quant
   };
 }
 
-const QUANTITIES: Quantity[] = [
+const STABILITY: Record<StabilityTerm, { title: string; remark: string }> = {
+  bound: { title: 'Stability bound', remark: 'computed from the cuts in use; lower is better' },
+  measured: { title: 'Instability', remark: 'a measured curve, at the cuts in use; lower is better' },
+  none: { title: 'Instability', remark: 'left out: the cut cannot change it in this job' },
+};
+
+const quantitiesFor = (term: StabilityTerm): Quantity[] => [
   compared('Delay per step', 'delayS', 's'),
   compared('Energy per step', 'energyJ', 'J'),
   {
-    title: 'Stability bound',
-    solid: ({ stability }) => stability,
+    title: STABILITY[term].title,
+    solid: ({ stability }) => (term === 'none' ? null : stability),
     dashed: () => null,
     format: formatPlain,
-    remark: (sample) => sample && 'computed from the cuts in use; lower is better',
+    remark: (sample) => sample && STABILITY[term].remark,
   },
   {
     title: 'Training loss',
@@ -74,10 +81,12 @@ interface GridProps {
   samples: Sample[];
   events: FleetEvent[];
   nowMs: number;
+  stabilityTerm: StabilityTerm | undefined;
   spansMin?: number[];
 }
 
-export function ChartGrid({ title, samples, events, nowMs, spansMin = SPANS_MIN }: GridProps): JSX.Element {
+export function ChartGrid(props: GridProps): JSX.Element {
+  const { title, samples, events, nowMs, stabilityTerm = 'bound', spansMin = SPANS_MIN } = props;
   const [spanMin, setSpanMin] = useState(spansMin[0]);
   const [pointedIndex, setPointedIndex] = useState<number | undefined>(undefined);
   const fromMs = Math.max(nowMs - spanMin * 60_000, Math.min(samples[0]?.atMs ?? nowMs, nowMs - SHORTEST_SPAN_MS));
@@ -121,7 +130,7 @@ export function ChartGrid({ title, samples, events, nowMs, spansMin = SPANS_MIN 
   return (
     <Card title={title} aside={tools}>
       <div class="charts">
-        {QUANTITIES.map(({ title, fromZero = true, solid, dashed, format, remark }) => (
+        {quantitiesFor(stabilityTerm).map(({ title, fromZero = true, solid, dashed, format, remark }) => (
           <figure key={title}>
             <figcaption>
               <h3>{title}</h3>

@@ -9,6 +9,7 @@ import { messageOf } from '../../../../shared/base/errors.js';
 import { formatCount, formatSi } from '../../../../shared/base/units.js';
 import { METHODS, type Method } from '../../../../shared/planning/plan.js';
 import type { Weights } from '../../../../shared/planning/scenario.js';
+import { describeStabilityTerm } from '../../../../shared/planning/stability.js';
 import type { LiveSite } from '../live-site.js';
 import { Action, Card } from '../parts.js';
 import { formatChange, formatPlain } from '../wording.js';
@@ -119,6 +120,7 @@ export function PlanControls({ site, state }: { site: LiveSite; state: SiteState
             <TypedWeight label={label} value={shown.weights[weight]} onType={(value) => weigh(weight, value)} />
           </div>
         ))}
+        {state.stabilityTerm && <p class="hint">{describeStabilityTerm(state.stabilityTerm)}</p>}
         <label class="field">
           Method
           <select
@@ -128,6 +130,11 @@ export function PlanControls({ site, state }: { site: LiveSite; state: SiteState
             {METHODS.filter((method) => method === state.method || !OLDER_NAMES[method]).map((method) => (
               <option key={method} value={method}>
                 {method}: {METHOD_NOTES[method] ?? OLDER_NAMES[method] ?? 'baseline'}
+              </option>
+            ))}
+            {state.ownMethods?.map((method) => (
+              <option key={method} value={method}>
+                {method}: your own
               </option>
             ))}
           </select>

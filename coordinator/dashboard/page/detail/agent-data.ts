@@ -1,33 +1,17 @@
 // What one agent's page reads over HTTP, beyond its row in the feed.
-import { useEffect, useState } from 'preact/hooks';
+import { useState } from 'preact/hooks';
 import type { AgentDetail } from '../../../../shared/api/bodies.js';
 import type { Sample } from '../../../../shared/api/feed.js';
 import { pathWithId } from '../../../../shared/api/paths.js';
 import { messageOf } from '../../../../shared/base/errors.js';
 import type { StoredStep } from '../../../../shared/protocol/measurement.js';
 import type { LiveSite } from '../live-site.js';
+import { usePolling } from '../polling.js';
 
 const POLL_MS = 1500;
 export const STEPS_SHOWN_MIN = 15;
 /** A pause of this many steps is drawn as a gap. */
 const GAP_STEPS = 3;
-
-/** Calls `read` again and again, each time after the last has ended, while the page is in view. */
-function usePolling(read: () => Promise<void>, everyMs: number): void {
-  useEffect(() => {
-    let timer: ReturnType<typeof setTimeout> | undefined;
-    let isOpen = true;
-    const poll = async (): Promise<void> => {
-      if (!document.hidden) await read();
-      if (isOpen) timer = setTimeout(poll, everyMs);
-    };
-    void poll();
-    return () => {
-      isOpen = false;
-      clearTimeout(timer);
-    };
-  }, []);
-}
 
 export function useAgentDetail(site: LiveSite, id: string): { detail?: AgentDetail; problem?: string } {
   const [detail, setDetail] = useState<AgentDetail | undefined>(undefined);

@@ -12,7 +12,7 @@ import { EventLog } from '../event-log.js';
 import type { LiveSite } from '../live-site.js';
 import { AgentName, Card, Load, Sentence, State } from '../parts.js';
 import { SplitModel } from '../picture/split-model.js';
-import { formatAge } from '../wording.js';
+import { formatAge, formatGap } from '../wording.js';
 import { AgentControls } from './agent-controls.js';
 import { STEPS_SHOWN_MIN, useAgentDetail, useStepSamples } from './agent-data.js';
 import { FactsCard, LinksCard } from './facts-card.js';
@@ -68,7 +68,22 @@ function DeviceCharts({ id, site, state }: PageProps): JSX.Element {
   const samples = useStepSamples(site, id);
   const { events } = site.fleet;
   return (
-    <ChartGrid title="Steps over time" {...{ samples, events }} nowMs={state.atMs} spansMin={[2, STEPS_SHOWN_MIN]} />
+    <ChartGrid
+      title="Steps over time"
+      {...{ samples, events }}
+      stabilityTerm={state.stabilityTerm}
+      nowMs={state.atMs}
+      spansMin={[2, STEPS_SHOWN_MIN]}
+    />
+  );
+}
+
+function MeasuredLosses({ step, training, heldOut }: { step: number; training: number; heldOut: number }): JSX.Element {
+  return (
+    <p>
+      Measured after step {step}: a loss of {training.toFixed(3)} on training rows and {heldOut.toFixed(3)} on held-out
+      rows, a gap of {formatGap(heldOut - training)}.
+    </p>
   );
 }
 
@@ -110,6 +125,8 @@ export function AgentPage({ id, site, state }: PageProps): JSX.Element {
               <Sentence text={agent.waitingFor} />
             </p>
           )}
+          {agent?.job?.losses && <MeasuredLosses {...agent.job.losses} />}
+          {agent?.job?.contributes === false && <p>It contributes nothing to the fleet's rounds.</p>}
           {agent?.role === 'device' && agent.unmetLimit && <p class="warn">{agent.unmetLimit}</p>}
           {agent?.role === 'device' && agent.lastFailure && <p>Last failure: {agent.lastFailure}</p>}
           {problem && <p class="problem">{problem}</p>}
