@@ -26,6 +26,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   enroll: () => import('./commands/enroll.js'),
   revoke: () => import('./commands/revoke.js'),
   trial: () => import('./commands/trial.js'),
+  stability: () => import('./commands/stability.js'),
   reproduce: () => import('./commands/reproduce.js'),
 };
 
