@@ -19,7 +19,7 @@ export async function startCrowd(
   { servers, devices }: Scenario,
   intervalS: number,
   gainNoiseDb = 0,
-  status: object = {},
+  amend = (report: Report, _id: string) => report,
 ) {
   const log = createLogger('crowd', 'silent');
   const random = seededRandom('crowd');
@@ -63,7 +63,7 @@ export async function startCrowd(
         ...{ version: 1, role, instance: 'crowd', release: 'test', hardware: 'script', emulated: true, ...held },
         ...{ facts: noisyFacts(), sources: {}, appliedEpoch: held.epoch, droppedSteps: 0, malformed: 0, served: [] },
         applied: task ? { clockHz: { value: task.clockHz, how: 'paced' } } : null,
-        job: job ? { job: job.id, state: 'ready', ...status } : null,
+        job: job ? { job: job.id, state: 'ready' } : null,
       } as Report;
     };
     const changed = () => {
@@ -85,7 +85,7 @@ export async function startCrowd(
     setMaxListeners(0, signal);
     return async () => {
       await pause(random() * intervalS, signal);
-      void channel.run(compose, changed, signal).catch(() => undefined);
+      void channel.run((held) => amend(compose(held), id), changed, signal).catch(() => undefined);
       // Timed from each start, so that slow replies do not lighten the load.
       let dueAtS = nowS();
       for (let sequence = 1; role === 'device' && !signal.aborted; await pause(dueAtS - nowS(), signal)) {
