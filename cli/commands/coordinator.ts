@@ -24,7 +24,7 @@ async function readOwnCertificate({ tlsCert, tlsKey }: Hosting): Promise<HostOpt
 
 function describe(hosted: HostedSite, { dataFolder, tls }: HostOptions): string {
   const { outwardUrl, tokenPath, outwardNatsUrl, isSecure, access } = hosted;
-  const joining = isSecure ? 'agents need a file from `edgesplit enroll`' : 'open to this machine only';
+  const joining = isSecure ? 'agents need `edgesplit enroll` or `edgesplit invite`' : 'open to this machine only';
   const lines = [
     `Dashboard    ${outwardUrl}`,
     `Token        ${tokenPath ? `in ${tokenPath}` : 'from EDGESPLIT_TOKEN'}`,

@@ -2,15 +2,19 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { type Command, Option } from 'commander';
+import { parseHost } from '../../deploy/hosting/machine/addresses.js';
 import { type LocalFleet, startLocalFleet } from '../../lab/emulated-fleet/local-fleet.js';
 import { usualPortOrAny } from '../../lab/emulated-fleet/ports.js';
 import { nowS, pause } from '../../shared/async/time.js';
+import { InputError } from '../../shared/base/errors.js';
 import { createLogger } from '../../shared/base/log.js';
+import { ApiClient } from '../../shared/client/api-client.js';
 import { readDocument } from '../../shared/node/files.js';
 import { scenarioSchema } from '../../shared/planning/scenario.js';
 import type { Job } from '../../shared/protocol/job.js';
 import { integerIn, numberIn, setting } from '../arguments.js';
 import { formatFleet } from '../fleet-table.js';
+import { formatInvitation } from '../invitation-text.js';
 import { formatPlan } from '../plan-table.js';
 import { stopSignal } from '../signals.js';
 import { printable } from '../table.js';
@@ -20,6 +24,8 @@ const POLL_S = 0.25;
 const TABLE_EVERY_S = 5;
 /** The first plan is printed once every agent is ready, or after this long. */
 const SETTLING_S = 20;
+const EVERY_ADDRESS = '0.0.0.0';
+const INVITED_DEVICES = 10;
 
 interface DemoFlags {
   scenario?: string;
@@ -29,6 +35,8 @@ interface DemoFlags {
   data?: string;
   duration?: number;
   seed?: number;
+  invite?: boolean;
+  host?: string;
 }
 
 const linkTo = ({ url, token }: LocalFleet): string => `${url}/#token=${encodeURIComponent(token)}`;
@@ -36,9 +44,10 @@ const linkTo = ({ url, token }: LocalFleet): string => `${url}/#token=${encodeUR
 function introduce(local: LocalFleet): string {
   const times = (factor: number): string => Number(factor.toPrecision(2)).toLocaleString('en');
   const { slowdown } = local;
+  const joining = local.ca ? 'agents need an invitation' : `join it with: edgesplit agent --nats ${local.natsUrl}`;
   return [
     `Dashboard  ${linkTo(local)}`,
-    `Broker     ${local.natsUrl}   (join it with: edgesplit agent --nats ${local.natsUrl})`,
+    `Broker     ${local.natsUrl}   (${joining})`,
     '',
     'The hardware and the radio are emulated, and so is every delay and energy below.',
     slowdown
@@ -46,6 +55,14 @@ function introduce(local: LocalFleet): string {
       : 'The workload is synthetic: real bytes cross the broker, and the compute is paced.',
     'Ctrl-C stops everything.',
   ].join('\n');
+}
+
+/** Prints nothing more until a real device is there, so that the code stays on the screen. */
+async function invite(local: LocalFleet, endsAtS: number, signal: AbortSignal): Promise<void> {
+  const invitation = await new ApiClient(local).invite({ uses: INVITED_DEVICES });
+  console.log(`\n${formatInvitation(invitation)}`);
+  const hasRealDevice = (): boolean => local.site.fleet().agents.some(({ emulated, online }) => online && !emulated);
+  while (!signal.aborted && nowS() < endsAtS && !hasRealDevice()) await pause(POLL_S, signal);
 }
 
 async function narrate(local: LocalFleet, endsAtS: number, signal: AbortSignal): Promise<void> {
@@ -76,6 +93,9 @@ async function narrate(local: LocalFleet, endsAtS: number, signal: AbortSignal):
 }
 
 async function runDemo(flags: DemoFlags): Promise<void> {
+  if (flags.host !== undefined && !flags.invite)
+    throw new InputError('--host goes with --invite. Without that, the demo stays on loopback.');
+  const secureHost = flags.invite ? parseHost(flags.host ?? EVERY_ADDRESS) : undefined;
   const signal = stopSignal();
   const scenario = flags.scenario === undefined ? undefined : await readDocument(flags.scenario, scenarioSchema);
   const dataFolder = flags.data ?? mkdtempSync(join(tmpdir(), 'edgesplit-demo-'));
@@ -84,8 +104,9 @@ async function runDemo(flags: DemoFlags): Promise<void> {
       scenario,
       // A scenario describes a model of its own, which only the synthetic workload can stand in for.
       workload: flags.workload ?? (scenario ? 'synthetic' : 'lora'),
-      port: flags.port ?? (await usualPortOrAny(USUAL_PORTS.http)),
-      natsPort: flags.natsPort ?? (await usualPortOrAny(USUAL_PORTS.nats)),
+      port: flags.port ?? (await usualPortOrAny(USUAL_PORTS.http, secureHost)),
+      natsPort: flags.natsPort ?? (await usualPortOrAny(USUAL_PORTS.nats, secureHost)),
+      secureHost,
       dataFolder,
       seed: flags.seed,
       log: createLogger('demo', 'warn'),
@@ -96,7 +117,9 @@ async function runDemo(flags: DemoFlags): Promise<void> {
     if (!local) return;
     try {
       console.log(introduce(local));
-      await narrate(local, nowS() + (flags.duration ?? Infinity), signal);
+      const endsAtS = nowS() + (flags.duration ?? Infinity);
+      if (flags.invite) await invite(local, endsAtS, signal);
+      if (!flags.invite || (!signal.aborted && nowS() < endsAtS)) await narrate(local, endsAtS, signal);
     } finally {
       await local.stop();
     }
@@ -125,6 +148,9 @@ export function register(program: Command): void {
       ),
     )
     .addOption(setting('--data <dir>', 'keep the state here, to carry on later (default: nothing is kept)'))
+    // Not read from the environment: nothing but these flags opens the demo to the network.
+    .option('--invite', 'open it to the local network, securely, and print a code for a phone to scan')
+    .option('--host <address>', 'with --invite, where to listen (default: every address)')
     .addOption(new Option('--duration <seconds>', 'stop after this long').argParser(numberIn(0, 1e9)))
     .addOption(new Option('--seed <number>', 'for the hidden truth, fading and noise').argParser(integerIn(0, 2 ** 32)))
     .action(runDemo);

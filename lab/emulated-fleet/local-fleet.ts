@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { defaultScales } from '../../coordinator/planner/method/scales.js';
 import type { EmulatedFleet, Site } from '../../coordinator/site/site.js';
 import { hostSite } from '../../deploy/hosting/host-site.js';
+import { readRegister } from '../../deploy/hosting/machine/register.js';
 import { InputError } from '../../shared/base/errors.js';
 import { createLogger, type Logger } from '../../shared/base/log.js';
 import { readDocument, writeFileAtomic } from '../../shared/node/files.js';
@@ -23,6 +24,8 @@ export interface LocalFleetOptions {
   port: number;
   /** Default: any free port. */
   natsPort?: number;
+  /** With it, the site is secure and listens there, so that real devices can join. Default: open, on loopback. */
+  secureHost?: string;
   dataFolder: string;
   /** Replaces the seed of every emulated agent. */
   seed?: number;
@@ -37,6 +40,8 @@ export interface LocalFleetOptions {
 
 export interface LocalFleet {
   url: string;
+  /** PEM of a secure site's authority. */
+  ca: string | undefined;
   token: string;
   natsUrl: string;
   site: Site;
@@ -106,8 +111,15 @@ export async function startLocalFleet(options: LocalFleetOptions): Promise<Local
     settingsOf(shapes ? scaleToModel(asFirstGiven, shapes.first).scenario : asFirstGiven, workload),
   );
   const isResumed = existsSync(notePath) && [note, firstNote].includes(readFileSync(notePath, 'utf8'));
+  // Devices that joined an earlier run of the emulated fleet are no sign of a real site.
+  if (!existsSync(notePath) && readRegister(dataFolder)?.identities.length)
+    throw new InputError(
+      `${dataFolder} belongs to a site with enrolled agents. Give the emulated fleet a --data folder of its own.`,
+    );
   const hosted = await hostSite({
     dataFolder,
+    host: options.secureHost,
+    secure: options.secureHost !== undefined,
     port,
     natsPort,
     token,
@@ -118,16 +130,13 @@ export async function startLocalFleet(options: LocalFleetOptions): Promise<Local
   });
   const stop = (): Promise<void> => fleet.close().finally(() => hosted.stop());
   try {
-    if (hosted.isSecure)
-      throw new InputError(
-        `${dataFolder} belongs to a site with enrolled agents. Give the emulated fleet a --data folder of its own.`,
-      );
     const site = await hosted.coordinator.leading();
     writeFileAtomic(notePath, note);
     await fleet.open(hosted.access, heldBack);
     for (const { id, online, emulated } of site.fleet().agents)
       if (emulated && !online && !fleet.has(id)) await site.forget(id);
-    return { url: hosted.url, token: hosted.token, natsUrl: hosted.access.url, site, fleet, slowdown, stop };
+    const { url, access } = hosted;
+    return { url, ca: access.ca, token: hosted.token, natsUrl: access.url, site, fleet, slowdown, stop };
   } catch (error) {
     await stop();
     throw error;

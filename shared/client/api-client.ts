@@ -171,7 +171,7 @@ export class ApiClient {
 
   private fail(error: unknown, signal?: AbortSignal): never {
     signal?.throwIfAborted();
-    throw new ApiError(explainUnreachable(this.url, error));
+    throw Object.assign(new ApiError(explainUnreachable(this.url, error)), { cause: error });
   }
 
   private parse<Schema extends z.ZodType>(text: string, schema: Schema, status = 200): z.output<Schema> {

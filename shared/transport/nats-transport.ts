@@ -1,6 +1,5 @@
 // The NATS client has one transport factory for the whole process. This lets each connection bring its own.
-import type { ConnectionOptions, NatsConnection } from 'nats/lib/nats-base-client/core.js';
-import type { Server } from 'nats/lib/nats-base-client/core.js';
+import type { ConnectionOptions, NatsConnection, Server } from 'nats/lib/nats-base-client/core.js';
 import { NatsConnectionImpl } from 'nats/lib/nats-base-client/nats.js';
 import { setTransportFactory, type Transport } from 'nats/lib/nats-base-client/transport.js';
 import { deferred } from 'nats/lib/nats-base-client/util.js';

@@ -21,8 +21,9 @@ import type { Job } from '../../../shared/protocol/job.js';
 import { type BrokerAccess, nkeys } from '../../../shared/transport/nats.js';
 import { type Identity, readRegister } from '../machine/register.js';
 import { boardCommands, findAgentFile } from './agent-file.js';
+import { shortDigest } from './digest.js';
 import { estimateModelBytes, type ModelBytes } from './model-bytes.js';
-import { readInvitations, type StoredInvitation, shortDigest, stateOf, viewOf, writeInvitations } from './store.js';
+import { readInvitations, type StoredInvitation, stateOf, viewOf, writeInvitations } from './store.js';
 
 const LONGEST_NAME = 40;
 const ESTIMATE_WITHIN_MS = 2000;

@@ -1,5 +1,4 @@
 // The stored invitations of a data folder. It holds a digest of each secret, so a copy of it admits no one.
-import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { z } from 'zod';
 import type { Invitation, InvitationState } from '../../../shared/api/joining.js';
@@ -26,10 +25,6 @@ const fileSchema = z.object({
 });
 
 const pathIn = (dataFolder: string): string => join(dataFolder, 'invitations.json');
-
-/** 128 bits of SHA-256, as they stand in a link. */
-export const shortDigest = (text: string): string =>
-  createHash('sha256').update(text).digest().subarray(0, 16).toString('base64url');
 
 export function readInvitations(dataFolder: string): StoredInvitation[] {
   return readStored(pathIn(dataFolder), fileSchema)?.invitations ?? [];
