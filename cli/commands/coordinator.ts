@@ -8,13 +8,13 @@ import { InputError } from '../../shared/base/errors.js';
 import { createLogger } from '../../shared/base/log.js';
 import { readText } from '../../shared/node/files.js';
 import { defaultDataFolder } from '../../shared/node/paths.js';
-import { METHODS, type Method } from '../../shared/planning/plan.js';
 import { integerIn, setting } from '../arguments.js';
+import { chooseMethod, type MethodFlags, methodOptions } from '../method-options.js';
 import { stopSignal } from '../signals.js';
 
 const DEFAULT_PORT = 8700;
 
-type Flags = Hosting & { config?: string; method?: Method };
+type Flags = Hosting & MethodFlags & { config?: string };
 
 async function readOwnCertificate({ tlsCert, tlsKey }: Hosting): Promise<HostOptions['tls']> {
   if (tlsCert && tlsKey) return { cert: await readText(tlsCert), key: await readText(tlsKey) };
@@ -35,13 +35,14 @@ function describe(hosted: HostedSite, { dataFolder, tls }: HostOptions): string 
   return lines.filter(Boolean).join('\n');
 }
 
-async function run({ config, method, ...flags }: Flags, command: Command): Promise<void> {
+async function run({ config, method: named, ownMethod, ...flags }: Flags, command: Command): Promise<void> {
   // Left alone, V8 lets the heap reach four times what is live before it collects.
   setFlagsFromString('--heap-growing-percent=40');
   // Commander takes any value of a switch's variable for "on".
   if (command.getOptionValueSource('secure') === 'env')
     flags.secure = !/^(0|false|no|off)$/i.test(process.env.EDGESPLIT_SECURE ?? '');
   const file = config ? await readCoordinatorConfig(config) : undefined;
+  const method = chooseMethod({ method: named, ownMethod });
   const { nats, data, advertise, ...hosting }: Hosting = { ...file?.hosting, ...flags };
   const options: HostOptions = {
     ...hosting,
@@ -78,7 +79,7 @@ export function register(program: Command): void {
     setting('--replicas <count>', "copies of the site's state (default: 3 with three broker URLs)").argParser(
       integerIn(1, 5),
     ),
-    setting('--method <name>', 'how to plan').choices(METHODS),
+    ...methodOptions(),
     setting('--secure', 'ask for TLS and credentials on loopback too'),
     setting('--advertise <name,…>', 'further names of this machine, for certificates and enrolment'),
     setting('--tls-cert <file>', 'your own PEM certificate for HTTP'),

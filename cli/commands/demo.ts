@@ -15,6 +15,7 @@ import type { Job } from '../../shared/protocol/job.js';
 import { integerIn, numberIn, setting } from '../arguments.js';
 import { formatFleet } from '../fleet-table.js';
 import { formatInvitation } from '../invitation-text.js';
+import { chooseMethod, type MethodFlags, methodOptions } from '../method-options.js';
 import { formatPlan } from '../plan-table.js';
 import { stopSignal } from '../signals.js';
 import { printable } from '../table.js';
@@ -27,7 +28,7 @@ const SETTLING_S = 20;
 const EVERY_ADDRESS = '0.0.0.0';
 const INVITED_DEVICES = 10;
 
-interface DemoFlags {
+interface DemoFlags extends MethodFlags {
   scenario?: string;
   workload?: Job['workload'];
   port?: number;
@@ -96,6 +97,7 @@ async function runDemo(flags: DemoFlags): Promise<void> {
   if (flags.host !== undefined && !flags.invite)
     throw new InputError('--host goes with --invite. Without that, the demo stays on loopback.');
   const secureHost = flags.invite ? parseHost(flags.host ?? EVERY_ADDRESS) : undefined;
+  const method = chooseMethod(flags);
   const signal = stopSignal();
   const scenario = flags.scenario === undefined ? undefined : await readDocument(flags.scenario, scenarioSchema);
   const dataFolder = flags.data ?? mkdtempSync(join(tmpdir(), 'edgesplit-demo-'));
@@ -116,6 +118,7 @@ async function runDemo(flags: DemoFlags): Promise<void> {
     });
     if (!local) return;
     try {
+      if (method) await local.site.change({ method });
       console.log(introduce(local));
       const endsAtS = nowS() + (flags.duration ?? Infinity);
       if (flags.invite) await invite(local, endsAtS, signal);
@@ -130,7 +133,7 @@ async function runDemo(flags: DemoFlags): Promise<void> {
 
 export function register(program: Command): void {
   const port = integerIn(0, 65_535);
-  program
+  const command = program
     .command('demo')
     .description('run a broker, a coordinator and an emulated fleet on this machine')
     .addOption(setting('--scenario <file>', 'emulate this fleet instead of the built-in one'))
@@ -154,4 +157,5 @@ export function register(program: Command): void {
     .addOption(new Option('--duration <seconds>', 'stop after this long').argParser(numberIn(0, 1e9)))
     .addOption(new Option('--seed <number>', 'for the hidden truth, fading and noise').argParser(integerIn(0, 2 ** 32)))
     .action(runDemo);
+  for (const option of methodOptions()) command.addOption(option);
 }

@@ -6,7 +6,7 @@ import type { AddressInfo, Socket } from 'node:net';
 import { JOIN_PATHS } from '../../shared/api/joining.js';
 import { isLoopback } from '../../shared/api/loopback.js';
 import { API } from '../../shared/api/paths.js';
-import { TUNNEL_PATH } from '../../shared/api/tunnel.js';
+import { TUNNEL_PATH } from '../../shared/transport/tunnel/protocol.js';
 import { codeOf, EdgesplitError, InputError, messageOf } from '../../shared/base/errors.js';
 import type { Logger } from '../../shared/base/log.js';
 import { NatsError } from '../../shared/transport/nats.js';

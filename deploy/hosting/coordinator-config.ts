@@ -1,6 +1,7 @@
 // The coordinator's configuration file: its flags by name, and the site's settings.
 import { dirname, resolve } from 'node:path';
 import { z } from 'zod';
+import { registerMethod, resolveMethod } from '../../coordinator/planner/own/registry.js';
 import { parseInput } from '../../shared/base/validation.js';
 import { parseDocument, readText } from '../../shared/node/files.js';
 import { type SettingsChange, settingsSchema } from '../../shared/protocol/settings.js';
@@ -28,8 +29,14 @@ const hostingSchema = z
   .partial();
 export type Hosting = z.output<typeof hostingSchema>;
 
-const fileSchema = settingsSchema.extend(hostingSchema.shape);
+const fileSchema = settingsSchema.extend({
+  ...hostingSchema.shape,
+  /** A name, or the path of the user's own method. */
+  method: textSchema.optional(),
+  ownMethods: z.array(textSchema).default([]),
+});
 
+/** Also registers the methods whose files it names. */
 export async function readCoordinatorConfig(path: string): Promise<{ hosting: Hosting; settings: SettingsChange }> {
   const document = await parseDocument(await readText(path), path, fileSchema);
   const parsed = parseInput(fileSchema, document, path);
@@ -38,5 +45,7 @@ export async function readCoordinatorConfig(path: string): Promise<{ hosting: Ho
     if (hosting[name]) hosting[name] = resolve(dirname(path), hosting[name]);
   // Only what the file states: a default must not undo what was set on the dashboard.
   const stated = Object.entries(document as object).filter(([name]) => Object.hasOwn(settingsSchema.shape, name));
-  return { hosting, settings: Object.fromEntries(stated) };
+  for (const file of parsed.ownMethods) registerMethod(file, dirname(path));
+  const method = parsed.method && resolveMethod(parsed.method, dirname(path));
+  return { hosting, settings: { ...Object.fromEntries(stated), ...(method && { method }) } };
 }

@@ -4,7 +4,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex, Writable } from 'node:stream';
 import { createWebSocketStream, WebSocketServer } from 'ws';
-import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../../shared/api/tunnel.js';
+import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../../shared/transport/tunnel/protocol.js';
 import { messageOf } from '../../../shared/base/errors.js';
 import type { Logger } from '../../../shared/base/log.js';
 import type { BrokerAccess } from '../../../shared/transport/nats.js';

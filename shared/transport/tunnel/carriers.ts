@@ -1,6 +1,6 @@
 // The two ways in which a page can move bytes through the coordinator's port.
-import { apiErrorSchema } from '../../api/bodies.js';
-import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../api/tunnel.js';
+import { z } from 'zod';
+import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from './protocol.js';
 
 export type CarrierName = 'websocket' | 'fetch';
 
@@ -18,6 +18,7 @@ export interface Carrier {
 }
 
 const LAST_WRITE_MS = 1000;
+const refusalSchema = z.object({ error: z.string() });
 
 function openWebSocket(origin: string, events: CarrierEvents): Carrier {
   const socket = new WebSocket(origin.replace(/^http/, 'ws') + TUNNEL_PATH);
@@ -36,7 +37,7 @@ function openWebSocket(origin: string, events: CarrierEvents): Carrier {
 }
 
 async function refusalOf(response: Response): Promise<Error> {
-  const answer = apiErrorSchema.safeParse(await response.json().catch(() => undefined));
+  const answer = refusalSchema.safeParse(await response.json().catch(() => undefined));
   return new Error(answer.data?.error ?? `status ${response.status}`);
 }
 

@@ -1,6 +1,5 @@
 // A connection to the broker through the coordinator's port, for a device that cannot open a socket.
 import { jwtAuthenticator } from 'nats/lib/nats-base-client/authenticator.js';
-import type { Membership } from '../../api/joining.js';
 import { messageOf } from '../../base/errors.js';
 import { connectOver } from '../nats-transport.js';
 import {
@@ -18,6 +17,14 @@ import { TunnelTransport } from './transport.js';
 /** Longer than on a socket: a page's handshakes take more round trips, and may need a second carrier. */
 const DIAL_TIMEOUT_MS = 10_000;
 
+/** A device's membership will do. An open site has no credentials. */
+export interface TunnelIdentity {
+  id: string;
+  site: string;
+  seed: string;
+  credentials?: { jwt: string };
+}
+
 export interface TunnelOptions extends Omit<DialOptions, 'patienceS'> {
   /** Shown in the broker's list of connections. */
   name: string;
@@ -31,7 +38,7 @@ export type TunnelConnection = ReconnectingConnection & { readonly via: CarrierN
 /** Waits for ever for the first connection, unless `signal` aborts or the broker refuses the credentials. */
 export async function connectThroughCoordinator(
   origin: string,
-  { id, site, credentials, seed }: Membership,
+  { id, site, credentials, seed }: TunnelIdentity,
   { name, carriers = ['websocket', 'fetch'], ...rest }: TunnelOptions,
 ): Promise<TunnelConnection> {
   let via = carriers[0];

@@ -99,7 +99,8 @@ describe.skipIf(!hasSafeBroker)('on a secure site', () => {
 
   test('a device whose answer was lost asks again and is the same device; no other may take its key', async () => {
     const [first, second, { key }] = [await invite(), await invite(), newDeviceKey()];
-    const ask = async (secret: string, withKey = key) => (await post(JOIN_PATHS.redeem, { secret, key: withKey })).json();
+    const ask = async (secret: string, withKey = key) =>
+      (await post(JOIN_PATHS.redeem, { secret, key: withKey })).json();
     const { id } = await ask(first.secret);
     expect(await ask(first.secret)).toMatchObject({ id, credentials: { ca: running.hosted.access.ca } });
     expect(readRegister(running.dataFolder)?.identities.filter((each) => each.key === key)).toHaveLength(1);
@@ -150,37 +151,40 @@ describe.skipIf(!hasSafeBroker)('on a secure site', () => {
     await (await connectThroughCoordinator(origin, other, options)).close();
   });
 
-  test.skipIf(!hasCurl)('a board with only the printed commands trains, and comes back with no invitation', async () => {
-    const board = scratchFolder();
-    const { commands, url } = JSON.parse((await cli('invite', '--json', '--expires', '10m')).stdout);
-    const shell = (command: string) => run('sh', ['-c', command], { cwd: board, env: { PATH: process.env.PATH } });
-    await expect(shell(commands[0].replace(/sha256\/\/\S{4}/, 'sha256//AAAA'))).rejects.toThrow(/pinned/);
-    await shell(commands[0]);
-    expect(commands[1]).toBe(`node edgesplit-agent.mjs agent --join '${url}'`);
-    const start = (...args: string[]) =>
-      stopping(
-        startCli(
-          ['agent', '--id', 'pi', '--driver', 'emulator', ...args],
-          { EDGESPLIT_DATA: board },
-          join(board, 'edgesplit-agent.mjs'),
-        ),
-      );
-    const boards = () => running.site.fleet().agents.filter(({ id }) => id.startsWith('pi-'));
-    let agent = start('--join', url);
-    await until('the board takes steps', () => boards()[0]?.steps > 0);
-    const [{ id }] = boards();
-    expect(statSync(join(board, 'agents', 'default', id, 'credentials.json')).mode & 0o777).toBe(0o600);
-    for (const args of [['--join', url], []]) {
-      await agent.stop();
-      await until('it is offline', () => !boards()[0].online);
-      agent = start(...args);
-      await until('it is back', () => boards()[0].online);
-    }
-    expect(boards()).toHaveLength(1);
-    expect((await cli('enroll', '--list')).stdout).toContain(id);
-    const late = await runCli(['agent', '--join', url, '--data', scratchFolder()]);
-    expect(late).toMatchObject({ code: 1, stderr: expect.stringContaining('has been used') });
-  });
+  test.skipIf(!hasCurl)(
+    'a board with only the printed commands trains, and comes back with no invitation',
+    async () => {
+      const board = scratchFolder();
+      const { commands, url } = JSON.parse((await cli('invite', '--json', '--expires', '10m')).stdout);
+      const shell = (command: string) => run('sh', ['-c', command], { cwd: board, env: { PATH: process.env.PATH } });
+      await expect(shell(commands[0].replace(/sha256\/\/\S{4}/, 'sha256//AAAA'))).rejects.toThrow(/pinned/);
+      await shell(commands[0]);
+      expect(commands[1]).toBe(`node edgesplit-agent.mjs agent --join '${url}'`);
+      const start = (...args: string[]) =>
+        stopping(
+          startCli(
+            ['agent', '--id', 'pi', '--driver', 'emulator', ...args],
+            { EDGESPLIT_DATA: board },
+            join(board, 'edgesplit-agent.mjs'),
+          ),
+        );
+      const boards = () => running.site.fleet().agents.filter(({ id }) => id.startsWith('pi-'));
+      let agent = start('--join', url);
+      await until('the board takes steps', () => boards()[0]?.steps > 0);
+      const [{ id }] = boards();
+      expect(statSync(join(board, 'agents', 'default', id, 'credentials.json')).mode & 0o777).toBe(0o600);
+      for (const args of [['--join', url], []]) {
+        await agent.stop();
+        await until('it is offline', () => !boards()[0].online);
+        agent = start(...args);
+        await until('it is back', () => boards()[0].online);
+      }
+      expect(boards()).toHaveLength(1);
+      expect((await cli('enroll', '--list')).stdout).toContain(id);
+      const late = await runCli(['agent', '--join', url, '--data', scratchFolder()]);
+      expect(late).toMatchObject({ code: 1, stderr: expect.stringContaining('has been used') });
+    },
+  );
 
   test.each([
     ['its own authority', 'is not the site that made this link'],
@@ -241,17 +245,21 @@ test.each([
   expect({ code, stderr }).toEqual({ code: 2, stderr: expect.stringContaining(cure) });
 });
 
-test.skipIf(!hasSafeBroker)('with --invite, a real device trains beside the emulated fleet', async () => {
-  const args = ['--invite', '--host', '127.0.0.1', '--port', '0', '--nats-port', '0', '--duration', '120'];
-  const demo = stopping(startCli(['demo', ...args]));
-  const [url] = await until('the link is printed', () => demo.output.stdout.match(/^https:\S+\/join\/#\S+$/m));
-  const token = demo.output.stdout.match(/#token=(\w+)/)?.[1];
-  const data = scratchFolder();
-  const { id, credentials } = await joinWithLink(url, { id: 'real', role: 'device', data });
-  stopping(startCli(['agent', '--id', 'real', '--data', data]));
-  const { ca } = JSON.parse(readFileSync(credentials as string, 'utf8'));
-  const api = new ApiClient({ url, token, ca });
-  await until('it trains', async () => (await api.agent(id)).agent.loss !== null, 90);
-  expect((await api.agent(id)).agent.emulated).toBe(false);
-  await until('so does the emulated fleet', async () => (await api.fleet()).agents.some((a) => a.emulated && a.loss));
-}, 120_000);
+test.skipIf(!hasSafeBroker)(
+  'with --invite, a real device trains beside the emulated fleet',
+  async () => {
+    const args = ['--invite', '--host', '127.0.0.1', '--port', '0', '--nats-port', '0', '--duration', '120'];
+    const demo = stopping(startCli(['demo', ...args]));
+    const [url] = await until('the link is printed', () => demo.output.stdout.match(/^https:\S+\/join\/#\S+$/m));
+    const token = demo.output.stdout.match(/#token=(\w+)/)?.[1];
+    const data = scratchFolder();
+    const { id, credentials } = await joinWithLink(url, { id: 'real', role: 'device', data });
+    stopping(startCli(['agent', '--id', 'real', '--data', data]));
+    const { ca } = JSON.parse(readFileSync(credentials as string, 'utf8'));
+    const api = new ApiClient({ url, token, ca });
+    await until('it trains', async () => (await api.agent(id)).agent.loss !== null, 90);
+    expect((await api.agent(id)).agent.emulated).toBe(false);
+    await until('so does the emulated fleet', async () => (await api.fleet()).agents.some((a) => a.emulated && a.loss));
+  },
+  120_000,
+);

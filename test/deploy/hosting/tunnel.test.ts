@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
 import { type Membership, parseInvitationLink } from '../../../shared/api/joining.js';
-import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../../shared/api/tunnel.js';
+import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../../shared/transport/tunnel/protocol.js';
 import { redeemInvitation } from '../../../shared/client/joining.js';
 import { connectThroughCoordinator, type TunnelOptions } from '../../../shared/transport/tunnel/connect.js';
 import { log } from '../../support/identities.js';

@@ -26,7 +26,12 @@ function Link({ invitation: { url, commands } }: { invitation: NewInvitation }):
   return (
     <div class="stack invitation">
       <QrCode text={url} />
-      <input aria-label="Invitation link" readOnly value={url} onFocus={({ currentTarget }) => currentTarget.select()} />
+      <input
+        aria-label="Invitation link"
+        readOnly
+        value={url}
+        onFocus={({ currentTarget }) => currentTarget.select()}
+      />
       {isLoopback(new URL(url).hostname) ? (
         <p class="hint">
           <a href={url} target="_blank" rel="noopener">

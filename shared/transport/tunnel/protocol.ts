@@ -1,11 +1,10 @@
 // NATS through the coordinator's port. The bytes are the broker's own protocol, and the broker checks the credentials.
-import { API } from './paths.js';
 
 /**
  * A WebSocket, or else a POST whose answer streams the broker's bytes. That answer names the tunnel in
  * `TUNNEL_HEADER`, and bytes for the broker are then posted to `TUNNEL_PATH/NAME?offset=N`, one request at a time.
  */
-export const TUNNEL_PATH = `${API}/tunnel`;
+export const TUNNEL_PATH = '/api/v1/tunnel';
 export const TUNNEL_HEADER = 'edgesplit-tunnel';
 
 export const TUNNEL_LIMITS = {
