@@ -21,6 +21,7 @@ export interface AgentFlags {
   writeHardware?: boolean;
   dryRun?: boolean;
   trainData?: string;
+  contribute?: boolean;
   placements?: string;
   maxDelay?: number;
   minBattery?: number;
@@ -38,7 +39,7 @@ export function addAgentOptions(command: Command): Command {
     .addOption(setting('--credentials <file>', 'from `edgesplit enroll`; gives the id, role, site and broker'))
     .addOption(setting('--data <dir>', 'where the spool, journal and calibration are kept'))
     .addOption(setting('--driver <driver>', 'real or emulated hardware (default: host)').choices(['host', 'emulator']))
-    .addOption(setting('--train-data <file>', "a device's text or JSONL file"))
+    .addOption(setting('--train-data <file>', "a device's data: a file or a folder"))
     .addOption(
       setting(
         '--placements <list>',
@@ -50,6 +51,7 @@ export function addAgentOptions(command: Command): Command {
     )
     .addOption(setting('--min-battery <percent>', 'save and rest below this charge').argParser(numberIn(0, 100)))
     .addOption(setting('--max-temperature <celsius>', 'save and rest above this').argParser(numberIn(20, 125)))
+    .option('--no-contribute', 'keep what this device learns out of an adapter that the fleet shares')
     .option('--only-while-charging', 'save and rest while no charger is connected')
     .option('--write-hardware', 'allow changes to clocks, power limits, transmit power and traffic shaping')
     .option('--dry-run', 'log each change to the hardware, and make none');
@@ -111,7 +113,12 @@ export async function loadAgentSetup(flags: AgentFlags): Promise<{ config: Agent
         write: flags.writeHardware ?? file.hardware.write,
         dryRun: flags.dryRun ?? file.hardware.dryRun,
       },
-      training: { ...file.training, data: flags.trainData ?? file.training.data },
+      training: {
+        ...file.training,
+        data: flags.trainData ?? file.training.data,
+        // Without the flag, this is true.
+        contribute: flags.contribute !== false && file.training.contribute,
+      },
     },
     flags.config,
   );

@@ -5,6 +5,7 @@ import type { Link as StatedLink } from '../../shared/planning/scenario.js';
 import type { DeviceTask } from '../../shared/protocol/messages.js';
 import { type AirClaim, type AirTimes, airTimesSchema } from '../../shared/protocol/step-answer.js';
 import type { Answer, CallOptions, Link, Packet } from '../../shared/transport/link.js';
+import { COORDINATOR } from '../../shared/transport/subjects.js';
 import { ratesOver } from '../hardware/emulator/cell.js';
 import type { Hardware, Pacing } from '../hardware/hardware.js';
 
@@ -48,11 +49,7 @@ export class DeviceLink {
     { task, signal }: { task: DeviceTask; signal: AbortSignal },
   ): Promise<TimedAnswer> {
     const options = { signal, timeoutS: STALL_S, expectedS: PREDICTION_SLACK * task.predicted.delayS };
-    const paced = {
-      ...options,
-      uplinkBitsPerS: () => this.pacing().uplinkBitsPerS,
-      downlinkBitsPerS: () => this.pacing().downlinkBitsPerS,
-    };
+    const paced = this.paced(options);
     const claim = this.hardware.airClaim?.();
     if (!claim) return this.link.call(to, method, packet, paced);
 
@@ -70,6 +67,18 @@ export class DeviceLink {
         ? await this.link.call(to, method, packet, paced)
         : await this.callThroughAir(to, method, packet, inBand, { ...options, uplinkBitsPerS, downlinkBitsPerS });
     return { ...answer, uplinkS: answer.uplinkS + roundTripS };
+  }
+
+  callCoordinator(method: string, packet: Partial<Packet>, options: CallOptions): Promise<Answer> {
+    return this.link.call(COORDINATOR, method, packet, this.paced(options));
+  }
+
+  private paced(options: CallOptions): CallOptions {
+    return {
+      ...options,
+      uplinkBitsPerS: () => this.pacing().uplinkBitsPerS,
+      downlinkBitsPerS: () => this.pacing().downlinkBitsPerS,
+    };
   }
 
   private async callThroughAir(

@@ -15,7 +15,7 @@ import type { BoundaryContext, Rollback, StepContext } from '../training/workloa
 import { DeviceLink } from './device-link.js';
 import { LinkGauge } from './link-gauge.js';
 import { Prober } from './prober.js';
-import { blankRecord, type DeviceTurn, type Exchange, figuresOf } from './step-record.js';
+import { blankRecord, type DeviceTurn, type Exchange, figuresOf, joinExchanges } from './step-record.js';
 
 const PING_S = 3;
 const ROUND_TRIP_EVERY_S = 10;
@@ -119,7 +119,12 @@ export class DeviceRunner {
   }
 
   boundary(task: DeviceTask, signal: AbortSignal): BoundaryContext {
-    return { task, signal, call: (to, method, packet) => this.calls.call(to, method, packet, { task, signal }) };
+    return {
+      task,
+      signal,
+      call: (to, method, packet) => this.calls.call(to, method, packet, { task, signal }),
+      callCoordinator: (...call) => this.calls.callCoordinator(...call),
+    };
   }
 
   /** It goes into the spool with the steps, so that the coordinator hears of it even after an outage. */
@@ -215,8 +220,9 @@ export class DeviceRunner {
       },
       exchange: async (packet) => {
         record.gainDb = this.gainDb(task);
-        spent.exchange = await this.exchange(task, packet, signal);
-        return { header: spent.exchange.server.workload, body: spent.exchange.body };
+        const { exchange, answer } = await this.exchange(task, packet, signal);
+        spent.exchange = spent.exchange ? joinExchanges(spent.exchange, exchange) : exchange;
+        return answer;
       },
     };
     const meter = hardware.startMeter();
@@ -229,26 +235,30 @@ export class DeviceRunner {
     });
     const delayS = nowS() - startedAtS;
     const { localS, exchange } = spent;
+    const roundTripS = exchange?.bands
+      ? this.statedLinks.get(task.server)?.roundTripS
+      : this.gauge.roundTripS(task.server);
     return {
       ...record,
       ...result,
       ...exchange?.bands,
-      roundTripS:
-        exchange &&
-        (exchange.bands ? this.statedLinks.get(task.server)?.roundTripS : this.gauge.roundTripS(task.server)),
+      roundTripS: exchange && roundTripS && exchange.count * roundTripS,
       serverClockHz: exchange?.server.clockHz ?? null,
       uplinkBytes: exchange?.sentBytes ?? 0,
-      downlinkBytes: exchange?.body.length ?? 0,
+      downlinkBytes: exchange?.receivedBytes ?? 0,
       measured: figuresOf({ localS, delayS, exchange, deviceEnergyJ: stopMeter(delayS) }, hardware.timeSource),
     };
   }
 
-  private async exchange(task: DeviceTask, packet: Packet, signal: AbortSignal): Promise<Exchange> {
-    const answer = await this.calls.call(task.server, STEP_METHOD, packet, { task, signal });
-    const sentBytes = packet.body.length;
-    if (this.isReal() && !this.isPaced() && !answer.wasInterrupted)
-      this.gauge.addTransfer(task.server, { ...answer, sentBytes, receivedBytes: answer.body.length });
-    const server = parseInput(stepAnswerSchema, answer.header, `The answer from ${task.server}`);
-    return { ...answer, sentBytes, server };
+  private async exchange(
+    task: DeviceTask,
+    packet: Packet,
+    signal: AbortSignal,
+  ): Promise<{ exchange: Exchange; answer: Packet }> {
+    const { header, body, ...times } = await this.calls.call(task.server, STEP_METHOD, packet, { task, signal });
+    const transfer = { ...times, sentBytes: packet.body.length, receivedBytes: body.length };
+    if (this.isReal() && !this.isPaced() && !times.wasInterrupted) this.gauge.addTransfer(task.server, transfer);
+    const { workload, ...server } = parseInput(stepAnswerSchema, header, `The answer from ${task.server}`);
+    return { exchange: { ...transfer, count: 1, server }, answer: { header: workload, body } };
   }
 }

@@ -25,7 +25,36 @@ export interface DeviceTurn {
   applied: Applied;
 }
 
-export type Exchange = TimedAnswer & { server: StepAnswer; sentBytes: number };
+/** A step's calls to its server, taken together. It makes one for each batch. */
+export interface Exchange extends Pick<TimedAnswer, 'uplinkS' | 'heldS' | 'downlinkS' | 'bands'> {
+  count: number;
+  sentBytes: number;
+  receivedBytes: number;
+  server: Omit<StepAnswer, 'workload'>;
+}
+
+export function joinExchanges(first: Exchange, second: Exchange): Exchange {
+  const total = (key: Exclude<keyof Exchange, 'bands' | 'server'>): number => first[key] + second[key];
+  const mean = (one: number, other: number): number => (first.count * one + second.count * other) / total('count');
+  return {
+    count: total('count'),
+    sentBytes: total('sentBytes'),
+    receivedBytes: total('receivedBytes'),
+    uplinkS: total('uplinkS'),
+    heldS: total('heldS'),
+    downlinkS: total('downlinkS'),
+    bands: first.bands &&
+      second.bands && {
+        uplinkBandHz: mean(first.bands.uplinkBandHz, second.bands.uplinkBandHz),
+        downlinkBandHz: mean(first.bands.downlinkBandHz, second.bands.downlinkBandHz),
+      },
+    server: {
+      clockHz: second.server.clockHz,
+      serviceS: { ...second.server.serviceS, value: first.server.serviceS.value + second.server.serviceS.value },
+      energyJ: addFigures(first.server.energyJ, second.server.energyJ),
+    },
+  };
+}
 
 export function blankRecord({ workload, job, epoch, task, applied }: DeviceTurn, gainDb: number | null): StepRecord {
   return {

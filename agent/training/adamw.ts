@@ -8,6 +8,8 @@ export interface LayerState {
 export interface AdamWSettings {
   learningRate: number;
   weightDecay?: number;
+  /** The gradient is multiplied by this first, as clipping does. */
+  gradientScale?: number;
 }
 
 // The defaults of `torch.optim.AdamW`.
@@ -25,14 +27,14 @@ export function adamwStep(
   state: LayerState,
   gradient: Float32Array,
   step: number,
-  { learningRate, weightDecay = WEIGHT_DECAY }: AdamWSettings,
+  { learningRate, weightDecay = WEIGHT_DECAY, gradientScale = 1 }: AdamWSettings,
 ): LayerState {
   const next = initialLayerState(new Float32Array(gradient.length));
   const stepSize = learningRate / (1 - BETA_1 ** step);
   const secondCorrection = 1 / Math.sqrt(1 - BETA_2 ** step);
   const kept = 1 - learningRate * weightDecay;
   for (let index = 0; index < gradient.length; index++) {
-    const slope = gradient[index];
+    const slope = gradientScale * gradient[index];
     const first = BETA_1 * state.firstMoment[index] + (1 - BETA_1) * slope;
     const second = BETA_2 * state.secondMoment[index] + (1 - BETA_2) * slope * slope;
     next.firstMoment[index] = first;

@@ -2,7 +2,7 @@
 
 import type { Logger } from '../../shared/base/log.js';
 import type { DeviceTask, JobStatus } from '../../shared/protocol/messages.js';
-import type { Answer, IncomingCall, Link, Packet } from '../../shared/transport/link.js';
+import type { Answer, CallOptions, IncomingCall, Link, Packet } from '../../shared/transport/link.js';
 import type { Processor, StatedFacts } from '../hardware/hardware.js';
 import type { CheckpointOutbox } from '../outbox.js';
 import type { TrainingPlatform } from './platform.js';
@@ -50,7 +50,7 @@ export interface StepContext {
   signal: AbortSignal;
   /** Timed as the local phase. It may be called several times. */
   compute: RunCompute;
-  /** The step's one exchange with `task.server`: timed. A `local` step makes none. */
+  /** An exchange with `task.server`: timed. A step makes one for each of its batches, and a `local` step none. */
   exchange(packet: Packet): Promise<Packet>;
 }
 
@@ -60,6 +60,8 @@ export interface BoundaryContext {
   signal: AbortSignal;
   /** A call over the radio that steps use. It fails when it stops making progress. */
   call(to: string, method: string, packet: Partial<Packet>): Promise<Answer>;
+  /** Over the same radio, at the rates that a checkpoint gets. */
+  callCoordinator(method: string, packet: Partial<Packet>, options: CallOptions): Promise<Answer>;
 }
 
 export interface StepResult {
@@ -72,7 +74,7 @@ export interface DeviceWorkload extends Workload {
   /** Brings both sides to the task's placement, server and cut. */
   prepare(context: BoundaryContext): Promise<void>;
   step(context: StepContext): Promise<StepResult>;
-  /** Evaluation and checkpoints. If this throws, the step is recorded, and then the failure. */
+  /** Rounds, evaluation and checkpoints. If this throws, the step is recorded, and then the failure. */
   settle(context: BoundaryContext, evaluated: (loss: number) => void): Promise<void>;
   /** Training pauses: the task was withdrawn, the job changed, or the agent is stopping. The last chance to save. */
   suspend(context: BoundaryContext): Promise<void>;

@@ -1,5 +1,7 @@
 // What an agent can be asked to do, by the features that it reports, and in what form. Pure.
+import { isSameJson } from '../base/equality.js';
 import { FEATURE_TABLE, type FeatureRow } from './feature-table.js';
+import type { Job } from './job.js';
 import type { Assignment, JobStatus, Report } from './messages.js';
 
 /** What the agents of this release report. */
@@ -60,4 +62,18 @@ export function workFor(agent: Abilities, { job, task, queued, probe }: Work): W
   };
   for (const row of rowsUnknownTo(agent)) if ('usual' in row) work = without(work, row.field.split('.'));
   return work;
+}
+
+/** One agent may hold a job without the fields that it does not know, where they have their usual values. */
+export function isSameJob(one: Job, other: Job): boolean {
+  const plainly = (job: Job): Demand =>
+    FEATURE_TABLE.reduce<Demand>(
+      (demand, row) => {
+        const path = row.field.split('.');
+        const isUsual = 'usual' in row && valuesAt(demand, path).every((value) => isSameJson(value, row.usual));
+        return isUsual ? without(demand, path) : demand;
+      },
+      { job },
+    );
+  return isSameJson(plainly(one), plainly(other));
 }

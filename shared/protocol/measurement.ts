@@ -58,7 +58,7 @@ export const stepRecordSchema = z.object({
   gainDb: gainDbSchema.nullable(),
   uplinkBytes: amountSchema,
   downlinkBytes: amountSchema,
-  /** The link's round trip, where it is known. It is part of `measured.uplinkS`. */
+  /** The link's round trip, once for each of the step's batches, where it is known. It is part of `measured.uplinkS`. */
   roundTripS: amountSchema.optional(),
   /** Under `queued`, from an emulated radio: the mean band that each transfer really had. */
   uplinkBandHz: amountSchema.optional(),

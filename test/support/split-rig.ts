@@ -9,7 +9,7 @@ import type { Engine } from '../../agent/training/engine.js';
 import { dataOf } from '../../agent/training/lora/device-setup.js';
 import { openLoraDevice, openLoraServer } from '../../agent/training/lora/index.js';
 import { adapterOf, advance, initialSnapshot, type Snapshot } from '../../agent/training/lora/layers.js';
-import { stepSizeOf } from '../../agent/training/lora/preparation.js';
+import { stepSizeOf } from '../../agent/training/lora/step-size.js';
 import type { Model } from '../../agent/training/models/model.js';
 import { type TrainingSettings, trainingSettingsSchema } from '../../agent/training/settings.js';
 import { SpareEngine } from '../../agent/training/spare-engine.js';
@@ -23,6 +23,7 @@ import type { DeviceTask } from '../../shared/protocol/messages.js';
 import { STEP_METHOD } from '../../shared/protocol/step-answer.js';
 import { type CallOptions, Link, LinkError, type LinkHandlers, type Packet } from '../../shared/transport/link.js';
 import { Broker, type BrokerAccess } from '../../shared/transport/nats.js';
+import { COORDINATOR } from '../../shared/transport/subjects.js';
 import { until } from './processes.js';
 
 const log = createLogger('test', 'silent');
@@ -110,6 +111,7 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
       task: { server, layers, placement: server === '' ? 'local' : layers === 0 ? 'server' : undefined } as DeviceTask,
       signal,
       call: (to, method, packet) => call(to, method, packet),
+      callCoordinator: (...rest) => call(COORDINATOR, ...rest),
     });
     const step = async (server: string, layers: number) => {
       const boundary = at(server, layers);

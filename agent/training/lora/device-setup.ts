@@ -16,10 +16,14 @@ import type { ModelFacts } from '../models/facts.js';
 import { layersThatFit, wholeModelFits } from '../models/memory.js';
 import type { Model } from '../models/model.js';
 import type { TrainingSettings } from '../settings.js';
-import { initialSnapshot, type Snapshot } from './layers.js';
+import { identityOf, initialSnapshot } from './layers.js';
+import type { DeviceState } from './split-state.js';
 import { decodeLayers, encodeLayers } from './tensors.js';
 
 const SHARE_OF_FREE_MEMORY = 0.8;
+
+const memoryOf = ({ memoryBytes }: TrainingSettings, freeBytes: number): number =>
+  memoryBytes ?? SHARE_OF_FREE_MEMORY * freeBytes;
 
 export function dataOf(job: LoraJob, { data, textField }: TrainingSettings, device: string): TrainingData {
   if (data !== undefined) return { file: data, textField };
@@ -33,52 +37,58 @@ export interface Fit {
   maxLayers?: number;
 }
 
-export function whatFits(
+type Demand = StepSize & { rank?: number };
+
+/** Its placements are empty when nothing fits. */
+export function fitOf(
   facts: ModelFacts,
-  size: StepSize,
+  { batch: rows, tokens, rank }: Demand,
   settings: TrainingSettings,
   stated: StatedFacts,
   freeBytes: number,
 ): Fit {
-  const { engine: kind, weightBits, memoryBytes = SHARE_OF_FREE_MEMORY * freeBytes } = settings;
+  const { engine: kind, weightBits } = settings;
   const { minLayers = 1, maxLayers = Infinity } = stated;
-  const allowed = placementsOf(stated);
-  if (allowed.includes('split') && minLayers >= facts.layers)
-    throw new InputError(`minLayers is ${minLayers}, but the model has ${facts.layers} layers. Leave the server one.`);
-  const budget = { kind, weightBits, memoryBytes, rows: size.batch, tokens: size.tokens };
+  const budget = { kind, weightBits, memoryBytes: memoryOf(settings, freeBytes), rows, tokens, rank };
   const fit = layersThatFit(facts, budget);
   const fits = { split: fit >= minLayers, local: wholeModelFits(facts, budget), server: true };
-  const placements = allowed.filter((placement) => fits[placement]);
-  if (placements.length > 0) return { placements, ...(fits.split && { maxLayers: Math.min(fit, maxLayers) }) };
-  const least = allowed.includes('split')
+  const placements = placementsOf(stated).filter((placement) => fits[placement]);
+  return { placements, ...(fits.split && { maxLayers: Math.min(fit, maxLayers) }) };
+}
+
+/** Throws when nothing fits. */
+export function whatFits(
+  facts: ModelFacts,
+  demand: Demand,
+  settings: TrainingSettings,
+  stated: StatedFacts,
+  freeBytes: number,
+): Fit {
+  const { minLayers = 1 } = stated;
+  const maySplit = placementsOf(stated).includes('split');
+  if (maySplit && minLayers >= facts.layers)
+    throw new InputError(`minLayers is ${minLayers}, but the model has ${facts.layers} layers. Leave the server one.`);
+  const fit = fitOf(facts, demand, settings, stated, freeBytes);
+  if (fit.placements.length > 0) return fit;
+  const least = maySplit
     ? `the embeddings and ${formatCount(minLayers, 'layer')}`
     : 'the whole model, as the placement local needs';
   throw new EdgesplitError(
-    `${formatSi(memoryBytes, 'B')} of memory cannot hold ${least}. Use a smaller model or batch, or raise training.memoryBytes.`,
+    `${formatSi(memoryOf(settings, freeBytes), 'B')} of memory cannot hold ${least}. Use a smaller model or batch, or raise training.memoryBytes.`,
   );
 }
 
-export function checkpointOf({ step, layers }: Snapshot, job: LoraJob, { facts, fingerprint }: Model): Checkpoint {
-  const { id, model, rank, alpha } = job;
-  const layout = { family: facts.family, layers: facts.layers, targets: facts.targets };
-  const header: CheckpointHeader = {
-    version: 1,
-    job: id,
-    step,
-    model,
-    fingerprint,
-    rank,
-    alpha,
-    settings: job,
-    layout,
-  };
+export function checkpointOf({ layers, ...progress }: DeviceState, job: LoraJob, model: Model): Checkpoint {
+  const header: CheckpointHeader = { version: 1, job: job.id, ...progress, ...identityOf(job, model), settings: job };
   return { header, state: encodeLayers(layers) };
 }
 
-export function resumeFrom(checkpoint: Checkpoint | undefined, job: LoraJob, { facts, fingerprint }: Model): Snapshot {
+export function resumeFrom(checkpoint: Checkpoint | undefined, job: LoraJob, model: Model): DeviceState {
+  const { facts } = model;
   if (!checkpoint) return initialSnapshot(facts, job);
-  const conflict = conflictBetween(checkpoint.header, { ...job, fingerprint });
+  const conflict = conflictBetween(checkpoint.header, identityOf(job, model));
   if (conflict) throw new EdgesplitError(conflict);
+  const { step, shared, losses } = checkpoint.header;
   const layers = decodeLayers(checkpoint.state, facts.layers, adapterLayerLength(facts, job.rank));
-  return { step: checkpoint.header.step, layers };
+  return { step, layers, shared, losses };
 }

@@ -1,26 +1,29 @@
 import { EdgesplitError, messageOf } from '../../../shared/base/errors.js';
-import type { LoraJob } from '../../../shared/protocol/job.js';
+import { type LoraJob, sharingOf } from '../../../shared/protocol/job.js';
 import type { DeviceTask, JobStatus } from '../../../shared/protocol/messages.js';
+import { ROUND_ERRORS } from '../../../shared/protocol/round.js';
 import type { Processor } from '../../hardware/hardware.js';
-import { Dataset, type StepSize } from '../data/dataset.js';
 import type { OpenTokenRun } from '../data/token-run.js';
 import { DivergedError, type Engine } from '../engine.js';
 import type { Model } from '../models/model.js';
 import type { TrainingSettings } from '../settings.js';
 import type { BoundaryContext, DeviceContext, DeviceWorkload, StepContext, StepResult } from '../workload.js';
-import { checkpointOf, dataOf, type Fit, resumeFrom, whatFits } from './device-setup.js';
+import { batchesOf, trainedBatches } from './device-batches.js';
+import { type LoadedData, loadData, loadEngine } from './device-load.js';
+import { DeviceRounds } from './device-rounds.js';
+import { checkpointOf, dataOf, resumeFrom } from './device-setup.js';
 import { type DeviceSide, evaluate, takeStep } from './device-step.js';
-import { Preparation, stepSizeOf } from './preparation.js';
-import { isEvaluatedAfter, LORA_ERRORS } from './protocol.js';
-import { hasCode, isSilence, SplitState } from './split-state.js';
+import { Preparation } from './preparation.js';
+import { hasCode, isEvaluatedAfter, isSilence, LORA_ERRORS } from './protocol.js';
+import { SplitState } from './split-state.js';
 
-interface Training {
+interface Training extends Omit<LoadedData, 'warnings'> {
   model: Model;
   /** Absent on a device that only sends tokens. */
   engine: Engine | undefined;
-  dataset: Dataset;
-  size: StepSize;
   split: SplitState;
+  /** Absent when the job shares nothing. */
+  rounds: DeviceRounds | undefined;
 }
 
 const isDivergence = (error: unknown): boolean =>
@@ -34,6 +37,8 @@ export class LoraDevice implements DeviceWorkload {
   private training: Training | undefined;
   private known: ReturnType<DeviceWorkload['facts']> = {};
   private savedStep: number | undefined;
+  private losses: JobStatus['losses'];
+  private warnings: string[] = [];
 
   constructor(
     private readonly job: LoraJob,
@@ -46,9 +51,16 @@ export class LoraDevice implements DeviceWorkload {
 
   status(): Omit<JobStatus, 'job'> {
     const status = this.preparation.status();
-    const detail =
-      status.state === 'failed' ? status.detail : (this.context.outbox.obstacle(this.job.id) ?? status.detail);
-    return { ...status, detail, step: this.training?.split.step ?? this.savedStep };
+    const { job, training, losses } = this;
+    const news = this.context.outbox.obstacle(job.id) ?? training?.rounds?.detail() ?? status.detail;
+    const detail = status.state === 'failed' ? status.detail : [news ?? [], this.warnings].flat().join(' ');
+    return {
+      ...status,
+      detail: detail || undefined,
+      step: training?.split.step ?? this.savedStep,
+      losses,
+      ...(sharingOf(job) && !this.settings.contribute && { contributes: false }),
+    };
   }
 
   facts(): ReturnType<DeviceWorkload['facts']> {
@@ -61,7 +73,7 @@ export class LoraDevice implements DeviceWorkload {
 
   prepare(context: BoundaryContext): Promise<void> {
     return this.attempt(async (training) => {
-      const { split } = training;
+      const { split, rounds } = training;
       const { layers, placement = 'split' } = context.task;
       const { maxLayers = 0 } = this.known;
       if (placement === 'split' && layers > maxLayers)
@@ -69,6 +81,7 @@ export class LoraDevice implements DeviceWorkload {
       // The last step was taken, but not saved.
       if (this.isLast(split.step)) {
         await split.takeBack(context);
+        await rounds?.sync(context);
         await this.save(training, context);
       }
       if (!this.training) return;
@@ -79,31 +92,28 @@ export class LoraDevice implements DeviceWorkload {
       );
       this.preparation.note(undefined);
       await split.moveTo(context);
+      await rounds?.sync(context);
     });
   }
 
   step(context: StepContext): Promise<StepResult> {
     return this.attempt(async (training) => {
       const { dataset, split } = training;
-      const { next, loss } = await takeStep(
-        this.sideOf(training, context.task),
-        dataset.batchAt(split.step + 1),
-        context,
-      );
-      split.commit(next);
-      return { step: next.step, loss };
+      const batches = batchesOf(split.step + 1, dataset, this.job);
+      const outcome = await takeStep(this.sideOf(training, context.task), batches, context);
+      split.commit(outcome);
+      return { step: split.step, loss: outcome.loss };
     });
   }
 
   settle(context: BoundaryContext, evaluated: (loss: number) => void): Promise<void> {
     return this.attempt(async (training) => {
       const { step } = training.split;
+      await training.rounds?.sync(context);
       let unevaluated: unknown;
       if (isEvaluatedAfter(step, this.job))
         try {
-          const batches = training.dataset.heldOutBatches(this.settings.evaluationBatches);
-          const loss = await evaluate(this.sideOf(training, context.task), batches, context);
-          if (loss !== null) evaluated(loss);
+          await this.evaluate(training, context, evaluated);
         } catch (error) {
           if (isDivergence(error) || context.signal.aborted) throw error;
           // The checkpoint matters more, so it comes first.
@@ -159,7 +169,6 @@ export class LoraDevice implements DeviceWorkload {
     const { job, settings, context, preparation } = this;
     const data = dataOf(job, settings, context.id);
     const model = await preparation.openModel();
-    const size = stepSizeOf(job, model.facts, context.stated);
     preparation.begin('Asking the coordinator for a checkpoint');
     const { signal, progress } = preparation.fetching();
     const start = resumeFrom(await context.outbox.restore(job.id, preparation.signal, progress), job, model);
@@ -171,44 +180,39 @@ export class LoraDevice implements DeviceWorkload {
     this.tokens = await context.platform.openTokens(model, data, { signal, progress });
     // `close` came too early to see them.
     if (preparation.signal.aborted) return this.tokens.close();
-    const options = { ...size, heldOut: settings.heldOut, seed: job.seed };
-    const dataset = new Dataset(this.tokens, options, settings.data ?? 'The demo text');
-    const { engine, placements, maxLayers } = await this.loadModel(model, size);
+    const parts = { job, settings, context, preparation, model };
+    const { dataset, size, warnings } = loadData(parts, this.tokens);
+    const { engine, placements, maxLayers } = await loadEngine(parts, size);
+    this.warnings = warnings;
     this.known = {
-      ...size,
+      // A plan counts the rows of a step.
+      batch: size.batch * (job.accumulation ?? 1),
+      tokens: size.tokens,
       maxLayers,
       placements: context.stated.placements && placements,
       samples: context.stated.samples ?? dataset.samples,
     };
+    const { id, log } = context;
     const split = new SplitState(job, model, size, context, start);
-    this.training = { model, engine, dataset, size, split };
-    if (start.step > 0) context.log.info(`Resuming the job ${job.id} after step ${start.step}`);
+    const sharing = sharingOf(job);
+    const rounds = sharing && new DeviceRounds({ id, log, job, sharing, model, split, contributes: settings.contribute });
+    this.training = { model, engine, dataset, size, split, rounds };
+    if (start.step > 0) log.info(`Resuming the job ${job.id} after step ${start.step}`);
+    if (sharing?.share === 'all' && settings.contribute)
+      log.info('Other devices get what this one learns, averaged with the rest. --no-contribute keeps it out.');
     preparation.report('ready');
   }
 
-  /** Loads the least that any step needs. `prepare` loads the rest when a task calls for it. */
-  private async loadModel(model: Model, size: StepSize): Promise<Fit & { engine?: Engine }> {
-    const { settings, context, preparation } = this;
-    const { facts } = model;
-    const fitIn = (freeBytes: number): Fit => whatFits(facts, size, settings, context.stated, freeBytes);
-    const onHost = fitIn(context.spareEngine.freeBytes(() => context.platform.freeMemoryBytes()));
-    if (onHost.placements.every((placement) => placement === 'server')) return onHost;
-
-    const isSplit = onHost.placements.includes('split');
-    const { minLayers = 1 } = context.stated;
-    const engine = await preparation.openEngine(
-      model,
-      isSplit ? { role: 'device', maxLayers: minLayers } : { role: 'both' },
-    );
-    const { hardware } = engine;
-    const fit = hardware.kind === 'cuda' && hardware.freeMemoryBytes ? fitIn(hardware.freeMemoryBytes) : onHost;
-    // In an outage, the weights that training alone needs could no longer be fetched.
-    if (fit.placements.includes('local')) await model.fetchTensors(model.weights.keys(), preparation.fetching());
-    const run = isSplit
-      ? { end: 'first' as const, mostLayers: minLayers }
-      : { end: 'last' as const, mostLayers: facts.layers };
-    await preparation.measureSpeed(engine, { facts, size, ...run });
-    return { ...fit, engine };
+  private async evaluate(training: Training, context: BoundaryContext, evaluated: (loss: number) => void): Promise<void> {
+    const { dataset, split } = training;
+    const side = this.sideOf(training, context.task);
+    const batches = dataset.heldOutBatches(this.settings.evaluationBatches);
+    const heldOut = await evaluate(side, batches, context);
+    if (heldOut === null) return;
+    evaluated(heldOut);
+    split.noteHeldOutLoss(heldOut);
+    const trained = await evaluate(side, trainedBatches(split.step, batches.length, training, this.job), context);
+    if (trained !== null) this.losses = { step: split.step, training: trained, heldOut };
   }
 
   /** Runs one part of the loop, and acts on the failures that a plain retry would only repeat. */
@@ -219,9 +223,9 @@ export class LoraDevice implements DeviceWorkload {
       return await work(training);
     } catch (error) {
       training.split.noteFailure(error);
-      if (isDivergence(error)) {
+      if (isDivergence(error) || hasCode(error, ROUND_ERRORS.refused)) {
         const kept = this.savedStep ? `The checkpoint of step ${this.savedStep} is kept.` : 'It has no checkpoint yet.';
-        const failure = new DivergedError(`${messageOf(error)} It stopped after step ${training.split.step}. ${kept}`);
+        const failure = new EdgesplitError(`${messageOf(error)} It stopped after step ${training.split.step}. ${kept}`);
         this.training = undefined;
         void training.split.leave(messageOf(error));
         await this.preparation.fail(failure);

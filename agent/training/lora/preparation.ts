@@ -3,24 +3,16 @@ import { EdgesplitError, messageOf } from '../../../shared/base/errors.js';
 import type { FetchOptions } from '../../../shared/models/fetching.js';
 import type { LoraJob } from '../../../shared/protocol/job.js';
 import type { JobStatus } from '../../../shared/protocol/messages.js';
-import type { Processor, StatedFacts } from '../../hardware/hardware.js';
-import type { StepSize } from '../data/dataset.js';
+import type { Processor } from '../../hardware/hardware.js';
 import type { Engine, EngineHardware, EngineOptions } from '../engine.js';
-import { DEMO_MODEL } from '../models/demo-name.js';
-import type { ModelFacts } from '../models/facts.js';
 import type { Model } from '../models/model.js';
+import { withTargets } from '../models/targets.js';
 import type { TrainingSettings } from '../settings.js';
 import type { WorkloadContext } from '../workload.js';
 import { measureSpeed, shapeOf, workOf } from './work.js';
 
 const RETRY_S = { first: 5, most: 300 };
 const DETAIL_CHARACTERS = 2000;
-const DEFAULT_TOKENS = 64;
-const DEMO_TOKENS = 32;
-
-export function stepSizeOf(job: LoraJob, { maxTokens }: ModelFacts, { batch = 1, tokens }: StatedFacts): StepSize {
-  return { batch, tokens: Math.min(maxTokens, tokens ?? (job.model === DEMO_MODEL ? DEMO_TOKENS : DEFAULT_TOKENS)) };
-}
 
 /** What a device and a server both do before they train: load in the background, say how far they are, and clean up. */
 export class Preparation {
@@ -83,7 +75,8 @@ export class Preparation {
 
   async openModel(): Promise<Model> {
     this.begin(`Fetching the model ${this.job.model}`);
-    this.model = await this.context.platform.openModel(this.job.model, { ...this.fetching(), link: this.context.link });
+    const { platform, link } = this.context;
+    this.model = withTargets(await platform.openModel(this.job.model, { ...this.fetching(), link }), this.job.targets);
     return this.model;
   }
 
@@ -92,7 +85,7 @@ export class Preparation {
     const { engine: kind, processor, threads, weightBits } = this.settings;
     const options = { kind, processor, threads, weightBits, ...part };
     const { spareEngine, platform } = this.context;
-    this.engineKey = JSON.stringify([model.name, model.fingerprint, options]);
+    this.engineKey = JSON.stringify([model.name, model.fingerprint, model.facts.targets, options]);
     const { progress, signal } = this.fetching();
     this.engine =
       (await spareEngine.take(this.engineKey)) ?? (await platform.openEngine(model, { ...options, progress }, signal));

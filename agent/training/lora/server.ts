@@ -1,30 +1,35 @@
 import { pause } from '../../../shared/async/time.js';
-import { isSameJson } from '../../../shared/base/equality.js';
 import { InputError } from '../../../shared/base/errors.js';
 import { parseInput } from '../../../shared/base/validation.js';
 import { serverFlops } from '../../../shared/planning/cost.js';
-import type { LoraJob } from '../../../shared/protocol/job.js';
+import { isSameJob } from '../../../shared/protocol/features.js';
+import { type LoraJob, sharingOf } from '../../../shared/protocol/job.js';
 import type { JobStatus } from '../../../shared/protocol/messages.js';
 import { type IncomingCall, LinkError, type Packet } from '../../../shared/transport/link.js';
 import type { Processor } from '../../hardware/hardware.js';
 import type { StepSize } from '../data/dataset.js';
 import { type Adapter, DivergedError, type Engine, type Tokens } from '../engine.js';
+import { squaredNorm } from '../gradients.js';
 import { adapterLayerLength } from '../models/adapter.js';
 import type { Model } from '../models/model.js';
 import { MOST_EVALUATION_BATCHES, type TrainingSettings } from '../settings.js';
 import type { RunCompute, ServerWorkload, WorkloadContext } from '../workload.js';
 import { adapterOf, advance, initialSnapshot, type Snapshot } from './layers.js';
-import { Preparation, stepSizeOf } from './preparation.js';
+import { Preparation } from './preparation.js';
 import {
   collectSchema,
   isEvaluatedAfter,
   LORA_CALLS,
   LORA_ERRORS,
+  type LossAnswer,
   openSchema,
   positionSchema,
   sessionSchema,
+  stepPositionSchema,
 } from './protocol.js';
+import { ServerRounds } from './server-rounds.js';
 import { ServerSession } from './server-session.js';
+import { stepSizeOf } from './step-size.js';
 import { decodeActivations, decodeLayers, decodeTokens, encodeLayers, encodeValues } from './tensors.js';
 import { workShapeOf } from './work.js';
 
@@ -37,6 +42,8 @@ interface Loaded {
   engine: Engine;
   initial: Snapshot;
   layerLength: number;
+  /** Absent when the job shares nothing. */
+  rounds: ServerRounds | undefined;
 }
 
 type Inputs = [adapter: Adapter, activations: Float32Array, labels: Tokens];
@@ -76,15 +83,17 @@ export class LoraServer implements ServerWorkload {
 
   async step(call: IncomingCall, compute: RunCompute): Promise<Packet> {
     const { model, engine } = this.ready();
-    const position = parseInput(positionSchema, call.header, 'The step');
+    const position = parseInput(stepPositionSchema, call.header, 'The step');
+    const batchesLeft = (this.job.accumulation ?? 1) - 1 - (position.batchIndex ?? 0);
+    if (batchesLeft < 0) throw new InputError('The step has more batches than the job accumulates.');
     const session = this.sessionOf(call);
     const before = session.at(position);
     const inputs = this.inputsOf(session, before, call.body);
     const answer: Packet = { header: undefined, body: new Uint8Array() };
     await compute(serverFlops(workShapeOf(this.job, model.facts), session.size, position.cut), async (signal) => {
       const { loss, gradients, cutGradient } = await engine.finish(...(await inputs(signal)), signal);
-      session.propose(before.step, advance(before, gradients, this.job));
-      answer.header = { loss };
+      const total = session.accumulate(position, gradients);
+      answer.header = { loss, ...(batchesLeft === 0 && this.proposeStep(session, before, total)) };
       if (position.cut > 0) answer.body = encodeValues(cutGradient, this.job.wireBits);
     }).catch(tellDivergence);
     session.evaluationsLeft = isEvaluatedAfter(before.step + 1, this.job) ? MOST_EVALUATION_BATCHES : 0;
@@ -100,9 +109,15 @@ export class LoraServer implements ServerWorkload {
         const wanted = parseInput(collectSchema, call.header, 'The call');
         return { body: encodeLayers(this.sessionOf(call).at(wanted).layers.slice(0, wanted.count)) };
       }
-      // It belongs to the step before it, which the plan may have overtaken.
+      // These three belong to the step before them, which the plan may have overtaken.
       case LORA_CALLS.evaluate:
         return this.evaluate(call, inTurn);
+      case LORA_CALLS.contribute:
+        await this.rounds().contribute(call, this.sessionOf(call));
+        return {};
+      case LORA_CALLS.adopt:
+        await this.rounds().adopt(call, this.sessionOf(call));
+        return {};
       case LORA_CALLS.close:
         this.sessionOf(call);
         this.release(call.from);
@@ -140,20 +155,39 @@ export class LoraServer implements ServerWorkload {
     const engine = await this.preparation.openEngine(model, { role: 'server' });
     const initial = initialSnapshot(model.facts, this.job);
     const { facts } = model;
-    const size = stepSizeOf(this.job, facts, this.context.stated);
+    const size = stepSizeOf({ model: this.job.model }, facts, this.context.stated);
     await this.preparation.measureSpeed(engine, {
       facts,
       size,
       end: 'last',
       mostLayers: facts.layers,
     });
-    this.loaded = { model, engine, initial, layerLength: adapterLayerLength(model.facts, this.job.rank) };
+    const rounds = sharingOf(this.job) && new ServerRounds(this.job, model, this.context.link, this.preparation.signal);
+    this.loaded = { model, engine, initial, layerLength: adapterLayerLength(facts, this.job.rank), rounds };
     this.preparation.report('ready');
   }
 
   private ready(): Loaded {
     if (this.loaded) return this.loaded;
     throw new LinkError(LORA_ERRORS.notAccepted, `${this.context.id} has not loaded the model yet.`);
+  }
+
+  private rounds(): ServerRounds {
+    const { rounds } = this.ready();
+    if (!rounds) throw new InputError(`The job "${this.job.id}" shares no layer.`);
+    return rounds;
+  }
+
+  /** Returns what the device needs in order to clip. */
+  private proposeStep(session: ServerSession, before: Snapshot, gradients: Float32Array[]): Omit<LossAnswer, 'loss'> {
+    const { job } = this;
+    if (job.maxGradientNorm !== undefined) {
+      session.proposeStep((gradientScale) => advance(before, gradients, job, gradientScale));
+      return { squaredNorms: gradients.map(squaredNorm) };
+    }
+    const next = advance(before, gradients, job);
+    session.proposeStep(() => next);
+    return {};
   }
 
   private sessionOf({ from, header }: IncomingCall): ServerSession {
@@ -186,8 +220,9 @@ export class LoraServer implements ServerWorkload {
 
   private open({ from, header, body }: IncomingCall): void {
     const { model, initial, layerLength } = this.ready();
-    const { session, completed, cut, job, fingerprint, ...size } = parseInput(openSchema, header, 'The call');
-    if (!isSameJson(job, this.job))
+    const { session, completed, cut, job, fingerprint, batch, tokens } = parseInput(openSchema, header, 'The call');
+    const size = { batch, tokens };
+    if (!isSameJob(job, this.job))
       throw new LinkError(LORA_ERRORS.notAccepted, `${this.context.id} is on another job than ${from}.`);
     if (fingerprint !== model.fingerprint)
       throw new LinkError(
@@ -197,8 +232,8 @@ export class LoraServer implements ServerWorkload {
     const count = model.facts.layers - cut;
     if (count < 1) throw new InputError(`A cut of ${cut} leaves the server no layer.`);
     this.admitSize(from, size);
-    // Before the first step, both sides can make the layers from the job's seed.
-    const layers = completed === 0 ? initial.layers.slice(cut) : decodeLayers(body, count, layerLength);
+    // Before the first step or round, both sides can make the layers from the job's seed.
+    const layers = completed === 0 && body.length === 0 ? initial.layers.slice(cut) : decodeLayers(body, count, layerLength);
     this.sessions.set(from, new ServerSession(session, size, model.facts.layers, { step: completed, layers }));
   }
 
@@ -208,7 +243,7 @@ export class LoraServer implements ServerWorkload {
     if (batch * tokens > maxStepTokens)
       throw new LinkError(
         'too-large',
-        `${id} accepts ${maxStepTokens} tokens a step, and ${device} has ${batch} × ${tokens}. Lower the device's batch or tokens, or raise the server's training.maxStepTokens.`,
+        `${id} accepts ${maxStepTokens} tokens a step, and ${device} has ${batch} × ${tokens}. Lower the batch or tokens of the job or the device, or raise the server's training.maxStepTokens.`,
       );
     const seen = new Set(this.sizesSeen.get(device)).add(`${batch} × ${tokens}`);
     if (seen.size > STEP_SIZES_PER_DEVICE)
@@ -222,11 +257,11 @@ export class LoraServer implements ServerWorkload {
   /** The cut has moved towards the device's end: these layers go in front of those that are held. */
   private receiveLayers(call: IncomingCall): void {
     const { model, layerLength } = this.ready();
-    const { completed, cut, count } = parseInput(collectSchema, call.header, 'The call');
+    const { count, ...position } = parseInput(collectSchema, call.header, 'The call');
     const session = this.sessionOf(call);
-    const kept = session.at({ completed, cut: cut + count });
+    const kept = session.at({ ...position, cut: position.cut + count });
     const layers = [...decodeLayers(call.body, count, layerLength), ...kept.layers];
-    const wider = new ServerSession(session.id, session.size, model.facts.layers, { step: completed, layers });
+    const wider = new ServerSession(session.id, session.size, model.facts.layers, { ...kept, layers }, position.revision);
     this.sessions.set(call.from, wider);
   }
 

@@ -1,26 +1,27 @@
 import { withSignal } from '../../../shared/async/time.js';
 import { messageOf } from '../../../shared/base/errors.js';
+import type { CheckpointHeader } from '../../../shared/protocol/checkpoint.js';
 import type { LoraJob } from '../../../shared/protocol/job.js';
 import type { DeviceTask } from '../../../shared/protocol/messages.js';
 import { LinkError, type Packet } from '../../../shared/transport/link.js';
+import type { LayerState } from '../adamw.js';
 import type { StepSize } from '../data/dataset.js';
 import { adapterLayerLength } from '../models/adapter.js';
 import type { Model } from '../models/model.js';
 import type { BoundaryContext, DeviceContext } from '../workload.js';
-import { checkLayers, type Snapshot } from './layers.js';
-import { LORA_CALLS, LORA_ERRORS, type Position } from './protocol.js';
+import type { StepOutcome } from './device-step.js';
+import { checkLayers, type Snapshot, withWeights } from './layers.js';
+import { hasCode, isSilence, LORA_CALLS, LORA_ERRORS, type Position } from './protocol.js';
 import { decodeLayers, encodeLayers } from './tensors.js';
 
 /** How long a server gets to show that it lives before the device relies on it, and one that has just gone silent. */
 const CHECK_TIMEOUT_S = { usual: 10, afterSilence: 2 };
 const CLOSE_TIMEOUT_S = 2;
 
-export const hasCode = (error: unknown, ...codes: string[]): boolean =>
-  error instanceof LinkError && codes.includes(error.code);
+/** A snapshot with what a checkpoint says about it. A rollback takes all of it back together. */
+export type DeviceState = Snapshot & Pick<CheckpointHeader, 'shared' | 'losses'>;
 
-export const isSilence = (error: unknown): boolean => hasCode(error, 'timeout', 'lost');
-
-interface SessionHandle {
+interface SessionHandle extends Pick<Position, 'revision' | 'gradientScale'> {
   id: string;
   server: string;
   /** The server is sure to hold every layer from this one on. */
@@ -35,7 +36,10 @@ interface SessionHandle {
  * is lost.
  */
 export class SplitState {
-  private held: Snapshot;
+  /** How often it has gone back to an earlier state. */
+  rollbacks = 0;
+  private held: DeviceState;
+  private revisions = 0;
   private session: SessionHandle | undefined;
   private readonly layerLength: number;
 
@@ -45,7 +49,7 @@ export class SplitState {
     private readonly size: StepSize,
     private readonly context: Pick<DeviceContext, 'link' | 'rolledBack'>,
     /** The last state of all layers that the device has seen: where it returns to when a server is lost. */
-    private whole: Snapshot,
+    private whole: DeviceState,
   ) {
     this.held = whole;
     this.layerLength = adapterLayerLength(model.facts, job.rank);
@@ -55,26 +59,65 @@ export class SplitState {
     return this.held.step;
   }
 
-  get lastWhole(): Snapshot {
+  /** The last round that it took. */
+  get round(): number {
+    return this.held.shared?.round ?? 0;
+  }
+
+  get lastWhole(): DeviceState {
     return this.whole;
+  }
+
+  /** Those before the cut, or every layer when there is no session. */
+  get ownLayers(): LayerState[] {
+    return this.held.layers.slice(0, this.session?.cut);
   }
 
   /** The device's side of the next step, and the header that names the server's, unless the device runs every layer. */
   sides({ placement }: Pick<DeviceTask, 'placement'>): { own: Snapshot; position?: Position } {
     if (placement === 'local') return { own: this.held };
     if (!this.session) throw new LinkError(LORA_ERRORS.noSession, 'No server holds the last layers.');
-    const own = { step: this.step, layers: this.held.layers.slice(0, this.session.cut) };
-    return { own, position: this.positionIn(this.session) };
+    return { own: { step: this.step, layers: this.ownLayers }, position: this.positionIn(this.session) };
   }
 
   /** Completes a step. The server follows when the next call names the new step. */
-  commit(own: Snapshot): void {
-    if (this.session) this.session.trouble = undefined;
-    else {
-      checkLayers(own.layers);
-      this.whole = own;
+  commit({ next, loss, gradientScale }: StepOutcome): void {
+    const { losses } = this.held;
+    this.hold({ ...this.held, ...next, losses: { ...losses, first: losses?.first ?? loss, last: loss } });
+    if (!this.session) return;
+    this.session.trouble = undefined;
+    this.session.gradientScale = gradientScale;
+  }
+
+  noteHeldOutLoss(loss: number): void {
+    const { held } = this;
+    const losses = { ...held.losses, heldOutFirst: held.losses?.heldOutFirst ?? loss, heldOutLast: loss };
+    this.held = { ...held, losses };
+    if (this.whole === held) this.whole = this.held;
+  }
+
+  /** Has the server, if there is one, give the layers past the cut to the round. */
+  async contributeServerLayers(context: BoundaryContext): Promise<void> {
+    const { session } = this;
+    if (!session) return;
+    const header = { ...this.positionIn(session), base: this.round };
+    await context.call(session.server, LORA_CALLS.contribute, { header });
+  }
+
+  /** Takes a round on both sides, or on neither. `weights` are for the device's own layers from `fromLayer` on. */
+  async adopt(
+    shared: NonNullable<DeviceState['shared']>,
+    weights: Float32Array[],
+    context: BoundaryContext,
+  ): Promise<void> {
+    const { session } = this;
+    if (session) {
+      const nextRevision = ++this.revisions;
+      const header = { ...this.positionIn(session), round: shared.round, nextRevision };
+      await context.call(session.server, LORA_CALLS.adopt, { header });
+      session.revision = nextRevision;
     }
-    this.held = own;
+    this.hold({ ...this.held, shared, layers: withWeights(this.ownLayers, shared.fromLayer, weights) });
   }
 
   /** Learns from a failed call what has become of the server. */
@@ -113,7 +156,7 @@ export class SplitState {
   /** Brings a copy of the server's layers to the device, which makes `lastWhole` the present state. */
   async gather(context: BoundaryContext, serverAnswered?: () => void): Promise<void> {
     const { session } = this;
-    if (!session || this.whole.step === this.step) return;
+    if (!session || this.whole === this.held) return;
     await this.check(session, context);
     serverAnswered?.();
     await this.collect(session, this.model.facts.layers, context);
@@ -128,12 +171,21 @@ export class SplitState {
   async leave(reason = 'The server was left before its layers had been collected.'): Promise<void> {
     const { session, step: fromStep } = this;
     this.session = undefined;
+    if (this.held !== this.whole) this.rollbacks++;
     this.held = this.whole;
     if (this.step < fromStep) this.context.rolledBack({ fromStep, toStep: this.step, reason });
     if (!session) return;
     await this.context.link
       .call(session.server, LORA_CALLS.close, { header: { session: session.id } }, { timeoutS: CLOSE_TIMEOUT_S })
       .catch(() => undefined);
+  }
+
+  private hold(state: DeviceState): void {
+    if (!this.session) {
+      checkLayers(state.layers);
+      this.whole = state;
+    }
+    this.held = state;
   }
 
   private async check(session: SessionHandle, { task, signal: stop }: BoundaryContext): Promise<void> {
@@ -150,8 +202,8 @@ export class SplitState {
     );
   }
 
-  private positionIn({ id, cut }: SessionHandle): Position {
-    return { session: id, completed: this.step, cut };
+  private positionIn({ id, cut, revision, gradientScale }: SessionHandle): Position {
+    return { session: id, completed: this.step, cut, revision, gradientScale };
   }
 
   private async moveCut(session: SessionHandle, cut: number, context: BoundaryContext): Promise<void> {
@@ -164,19 +216,19 @@ export class SplitState {
   }
 
   private async collect(session: SessionHandle, upTo: number, context: BoundaryContext): Promise<void> {
-    const { step, layers } = this.held;
+    const { layers } = this.held;
     const count = upTo - layers.length;
     if (count <= 0) return;
     const header = { ...this.positionIn(session), cut: layers.length, count };
     const { body } = await context.call(session.server, LORA_CALLS.collect, { header });
-    this.held = { step, layers: [...layers, ...decodeLayers(body, count, this.layerLength)] };
+    this.held = { ...this.held, layers: [...layers, ...decodeLayers(body, count, this.layerLength)] };
   }
 
   private async open(context: BoundaryContext): Promise<void> {
     const session = { id: crypto.randomUUID(), server: context.task.server, cut: context.task.layers };
     const packet: Packet = {
       header: { ...this.positionIn(session), job: this.job, fingerprint: this.model.fingerprint, ...this.size },
-      body: encodeLayers(this.step === 0 ? [] : this.held.layers.slice(session.cut)),
+      body: encodeLayers(this.step === 0 && this.round === 0 ? [] : this.held.layers.slice(session.cut)),
     };
     await context.call(session.server, LORA_CALLS.open, packet);
     this.session = session;

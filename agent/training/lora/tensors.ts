@@ -124,3 +124,14 @@ export function decodeLayers(bytes: Uint8Array, count: number, layerLength: numb
     secondMoment: part(3 * layer + 2),
   }));
 }
+
+/** For a round, which takes no optimiser state. */
+export function encodeWeights(layers: LayerState[]): Uint8Array {
+  return concatBytes(layers.map(({ weights }) => bytesOf(weights)));
+}
+
+export function decodeWeights(bytes: Uint8Array, count: number, layerLength: number): Float32Array[] {
+  const expectedBytes = count * layerLength * Float32Array.BYTES_PER_ELEMENT;
+  const values = new Float32Array(bufferOf(bytes, expectedBytes, "The fleet's layers"));
+  return Array.from({ length: count }, (_, layer) => values.slice(layer * layerLength, (layer + 1) * layerLength));
+}
