@@ -14,6 +14,7 @@ import type { Hardware } from '../hardware/hardware.js';
 import type { BoundaryContext, Rollback, StepContext } from '../training/workload.js';
 import { DeviceLink } from './device-link.js';
 import { LinkGauge } from './link-gauge.js';
+import { OverheadMeter } from './overhead.js';
 import { Prober } from './prober.js';
 import { blankRecord, type DeviceTurn, type Exchange, figuresOf, joinExchanges } from './step-record.js';
 
@@ -40,6 +41,7 @@ export class DeviceRunner {
   /** A server that has stopped answering, for as long as this device trains without it. */
   lostServer: string | undefined;
   readonly calls: DeviceLink;
+  readonly overhead: OverheadMeter;
   private readonly statedLinks: Map<string, StatedLink>;
   private readonly gauge = new LinkGauge();
   private readonly linkTurns = new SerialQueue();
@@ -54,6 +56,7 @@ export class DeviceRunner {
     const { link, hardware, reportSoon } = parts;
     this.statedLinks = new Map(Object.entries(parts.statedLinks ?? {}));
     this.calls = new DeviceLink(link, hardware, this.statedLinks);
+    this.overhead = new OverheadMeter(hardware);
     const isPaced = (): boolean => this.isPaced();
     this.prober = new Prober({ link, gauge: this.gauge, turns: this.linkTurns, isPaced, measured: reportSoon });
     void this.prober.run(this.closing.signal);
@@ -64,6 +67,8 @@ export class DeviceRunner {
     const running = { server: turn.task.server, abandon: new AbortController(), isMoved: false };
     const isLocal = turn.task.placement === 'local';
     this.running = isLocal ? undefined : running;
+    // What the last job's end cost is no part of this one.
+    if (this.lastTurn?.job !== turn.job) this.overhead.take();
     this.lastTurn = turn;
     try {
       const step = (): Promise<void> =>
@@ -122,8 +127,10 @@ export class DeviceRunner {
     return {
       task,
       signal,
-      call: (to, method, packet) => this.calls.call(to, method, packet, { task, signal }),
-      callCoordinator: (...call) => this.calls.callCoordinator(...call),
+      compute: this.overhead.compute(signal),
+      call: (to, method, packet) => this.overhead.count(packet, this.calls.call(to, method, packet, { task, signal })),
+      callCoordinator: (method, packet, options) =>
+        this.overhead.count(packet, this.calls.callCoordinator(method, packet, options)),
     };
   }
 
@@ -176,19 +183,23 @@ export class DeviceRunner {
   private async runStep(turn: DeviceTurn, signal: AbortSignal): Promise<void> {
     const { workload, task } = turn;
     const boundary = this.boundary(task, signal);
-    await workload.prepare(boundary);
+    await this.overhead.measure(() => workload.prepare(boundary));
     if (workload.status().state !== 'ready') return;
     if (task.placement !== 'local') this.refreshRoundTrip(task.server, signal);
     const record = await this.measureStep(turn, signal);
     const endedAtMs = Date.now();
+    const endedAtS = nowS();
     let failure: string | undefined;
     try {
-      await workload.settle(boundary, (evalLoss) => {
-        record.evalLoss = evalLoss;
-      });
+      await this.overhead.measure(() =>
+        workload.settle(boundary, (evalLoss) => {
+          record.evalLoss = evalLoss;
+        }),
+      );
     } catch (error) {
       if (!signal.aborted) failure = `The work after step ${record.step} failed: ${messageOf(error)}`;
     }
+    record.overhead = { ...this.overhead.take(), afterS: nowS() - endedAtS };
     this.parts.record(record, endedAtMs);
     if (failure === undefined) return;
     this.parts.log.warn(failure);
@@ -230,7 +241,8 @@ export class DeviceRunner {
     const stopMeter = (totalS: number): Figure | null =>
       meter.stop({ computeS: spent.localS, transmitS: spent.exchange?.uplinkS ?? 0, totalS });
     const result = await workload.step(context).catch((error) => {
-      stopMeter(nowS() - startedAtS);
+      const totalS = nowS() - startedAtS;
+      this.overhead.add(totalS, stopMeter(totalS));
       throw error;
     });
     const delayS = nowS() - startedAtS;

@@ -3,6 +3,7 @@
 
 import { SerialQueue } from '../../shared/async/serial-queue.js';
 import { nowS, sleepUntil, withSignal } from '../../shared/async/time.js';
+import type { Figure } from '../../shared/protocol/measurement.js';
 import { SERVICES_PER_REPORT, type ServedWork, type ServerTask } from '../../shared/protocol/messages.js';
 import {
   LARGEST_PROBE_BYTES,
@@ -96,8 +97,18 @@ export class ServerRunner {
     const { workload } = this;
     if (!workload) throw this.refusal(call.from);
     if (call.method === STEP_METHOD) return this.step(call, device, workload);
-    const inTurn = <T>(work: () => Promise<T>): Promise<T> => this.queue.run(work, nowS() + device.lastServiceS);
-    return workload.answer(call, { isAssigned: device.share !== undefined, inTurn });
+    let spent: { serverEnergyJ: Figure | null } | undefined;
+    const inTurn: RunCompute = (flops, work) =>
+      this.queue.run(async () => {
+        const meter = this.hardware.startMeter();
+        const fromS = nowS();
+        await this.hardware.compute(flops, this.stop, work && (() => work(call.signal))).finally(() => {
+          const totalS = nowS() - fromS;
+          spent = { serverEnergyJ: meter.stop({ computeS: totalS, transmitS: 0, totalS }) };
+        });
+      }, nowS() + device.lastServiceS);
+    const answer = await workload.answer(call, { isAssigned: device.share !== undefined, inTurn });
+    return spent ? { ...answer, header: Object.assign({}, answer.header, spent) } : answer;
   }
 
   private refusal(device: string): LinkError {

@@ -54,10 +54,11 @@ export interface StepContext {
   exchange(packet: Packet): Promise<Packet>;
 }
 
-/** For the work between steps, which is not measured. */
+/** For the work between steps, which is measured apart from them. */
 export interface BoundaryContext {
   task: DeviceTask;
   signal: AbortSignal;
+  compute: RunCompute;
   /** A call over the radio that steps use. It fails when it stops making progress. */
   call(to: string, method: string, packet: Partial<Packet>): Promise<Answer>;
   /** Over the same radio, at the rates that a checkpoint gets. */
@@ -87,10 +88,7 @@ export interface ServerWorkload extends Workload {
    * Any other call. It comes from an assigned device, or from one that was assigned until lately and may
    * only collect its state. `inTurn` runs heavy work in the same queue as steps.
    */
-  answer(
-    call: IncomingCall,
-    context: { isAssigned: boolean; inTurn<T>(work: () => Promise<T>): Promise<T> },
-  ): Promise<Partial<Packet>>;
+  answer(call: IncomingCall, context: { isAssigned: boolean; inTurn: RunCompute }): Promise<Partial<Packet>>;
   /** The device has been away long enough: free what is held for it. */
   release(device: string): void;
   /** Resolves once every device has collected its state, or the signal aborts. It comes before `close`. */

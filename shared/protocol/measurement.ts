@@ -45,6 +45,19 @@ export const measuredSchema = z.object({
 export type Measured = z.infer<typeof measuredSchema>;
 export const MEASURED_KEYS = measuredSchema.keyof().options;
 
+/** What a device has spent outside steps since its last completed one. */
+export const overheadSchema = z.object({
+  /** Failed attempts, the handover before this step, and the work after it. */
+  totalS: amountSchema,
+  /** The part after the step, which the job asks for: an evaluation, a checkpoint or a round. */
+  afterS: amountSchema,
+  /** Both ways together. */
+  bytes: amountSchema,
+  /** The device's, and its server's for an evaluation. */
+  energyJ: maybeFigure,
+});
+export type Overhead = z.infer<typeof overheadSchema>;
+
 /** One step, as a device records it, with the settings that were really in force. */
 export const stepRecordSchema = z.object({
   epoch: z.int().min(0),
@@ -71,6 +84,8 @@ export const stepRecordSchema = z.object({
   /** Loss on the held-out data, on the steps that are followed by an evaluation. */
   evalLoss: z.number().nullable(),
   measured: measuredSchema,
+  /** Absent from a failed step, and from the first release's. */
+  overhead: overheadSchema.optional(),
   predicted: predictionSchema,
 });
 export type StepRecord = z.infer<typeof stepRecordSchema>;

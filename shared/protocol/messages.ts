@@ -75,6 +75,16 @@ export const jobStatusSchema = z.object({
     .optional(),
   /** Identifies the base weights. An agent that differs from the servers' is left out. */
   fingerprint: z.string().max(200).optional(),
+  /** What computes, for the record. Absent on a device that runs no layer. */
+  engine: z
+    .object({
+      name: z.string().max(64),
+      threads: z.int().optional(),
+      gpu: z.string().max(200).optional(),
+      weightBits: z.int().optional(),
+      versions: z.record(z.string().max(64), z.string().max(200)).optional(),
+    })
+    .optional(),
   /** Training steps completed. */
   step: z.int().min(0).optional(),
   /** The newest step that the coordinator has confirmed storing. */

@@ -71,7 +71,7 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
   async function server(id: string, job: LoraJob, settings: Partial<TrainingSettings> = {}) {
     const control = { isAssigned: true };
     const link = linkAs(id, (call) => {
-      if (call.method !== STEP_METHOD) return workload.answer(call, { ...control, inTurn: (work) => work() });
+      if (call.method !== STEP_METHOD) return workload.answer(call, { ...control, inTurn: compute });
       if (!control.isAssigned) throw new LinkError('not-accepted', 'Not assigned.');
       return workload.step(call, compute);
     });
@@ -110,6 +110,7 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
     const at = (server: string, layers: number): BoundaryContext => ({
       task: { server, layers, placement: server === '' ? 'local' : layers === 0 ? 'server' : undefined } as DeviceTask,
       signal,
+      compute,
       call: (to, method, packet) => call(to, method, packet),
       callCoordinator: (...rest) => call(COORDINATOR, ...rest),
     });

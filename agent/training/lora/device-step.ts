@@ -11,12 +11,9 @@ import { accumulate, clippingScale, squaredNorm } from '../gradients.js';
 import type { ModelFacts } from '../models/facts.js';
 import type { BoundaryContext, StepContext } from '../workload.js';
 import { adapterOf, advance, type Snapshot } from './layers.js';
-import { LORA_CALLS, type LossAnswer, lossSchema, type Position, type StepPosition } from './protocol.js';
+import { FORWARD_SHARE, LORA_CALLS, type LossAnswer, lossSchema, type Position, type StepPosition } from './protocol.js';
 import { decodeValues, encodeActivations, encodeTokens } from './tensors.js';
 import { workShapeOf } from './work.js';
-
-/** With frozen weights, the way back costs about as much as the way forward. */
-const FORWARD_SHARE = 1 / 2;
 
 export interface DeviceSide {
   job: LoraJob;
@@ -104,15 +101,23 @@ export async function takeStep(side: DeviceSide, batches: Batch[], context: Step
 async function lossOf(
   side: DeviceSide,
   { inputs, labels }: Batch,
-  { task, call, signal }: BoundaryContext,
+  { task, call, compute }: BoundaryContext,
 ): Promise<number> {
   const { job, own, position } = side;
   const adapter = adapterOf(own.layers, job);
-  if (!position) return wholeModelLoss(side.engine(), adapter, inputs, labels, signal);
-  const body =
-    position.cut === 0
-      ? encodeTokens(labels.ids, inputs.ids)
-      : encodeActivations(labels.ids, await side.engine().forward(adapter, inputs, signal), job.wireBits);
+  const flops = FORWARD_SHARE * deviceFlops(workShapeOf(job, side.facts), side.size, own.layers.length);
+  if (!position) {
+    let loss = Number.NaN;
+    await compute(flops, async (signal) => {
+      loss = await wholeModelLoss(side.engine(), adapter, inputs, labels, signal);
+    });
+    return loss;
+  }
+  let body = encodeTokens(labels.ids, inputs.ids);
+  if (position.cut > 0)
+    await compute(flops, async (signal) => {
+      body = encodeActivations(labels.ids, await side.engine().forward(adapter, inputs, signal), job.wireBits);
+    });
   return answerIn(await call(task.server, LORA_CALLS.evaluate, { header: position, body })).loss;
 }
 

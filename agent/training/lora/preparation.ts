@@ -102,7 +102,7 @@ export class Preparation {
   }
 
   status(): Omit<JobStatus, 'job' | 'step'> {
-    const { job, model, speed } = this;
+    const { job, model, speed, hardware, settings } = this;
     if (!model) return this.state;
     const { facts, fingerprint } = model;
     return {
@@ -112,6 +112,12 @@ export class Preparation {
       family: facts.family,
       fingerprint,
       speed,
+      engine: hardware && {
+        name: settings.engine,
+        weightBits: settings.weightBits,
+        ...(hardware.kind === 'cpu' ? { threads: hardware.threads } : { gpu: hardware.name }),
+        versions: { ...(globalThis.process && { node: process.versions.node }), ...hardware.versions },
+      },
     };
   }
 

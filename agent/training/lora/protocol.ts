@@ -32,6 +32,9 @@ export const hasCode = (error: unknown, ...codes: string[]): boolean =>
 
 export const isSilence = (error: unknown): boolean => hasCode(error, 'timeout', 'lost');
 
+/** With frozen weights, the way back costs about as much as the way forward. */
+export const FORWARD_SHARE = 1 / 2;
+
 export const sessionSchema = z.object({ session: z.string().min(1).max(64) });
 
 /** Every call names the state that it means, which makes a repeat harmless. */

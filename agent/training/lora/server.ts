@@ -18,6 +18,7 @@ import { adapterOf, advance, initialSnapshot, type Snapshot } from './layers.js'
 import { Preparation } from './preparation.js';
 import {
   collectSchema,
+  FORWARD_SHARE,
   isEvaluatedAfter,
   LORA_CALLS,
   LORA_ERRORS,
@@ -267,16 +268,16 @@ export class LoraServer implements ServerWorkload {
 
   private async evaluate(call: IncomingCall, inTurn: CallContext['inTurn']): Promise<Partial<Packet>> {
     const session = this.sessionOf(call);
-    const inputs = this.inputsOf(session, session.at(parseInput(positionSchema, call.header, 'The call')), call.body);
+    const position = parseInput(positionSchema, call.header, 'The call');
+    const inputs = this.inputsOf(session, session.at(position), call.body);
     // Evaluation is not held to the device's share, so it is rationed.
     if (session.evaluationsLeft < 1) throw new LinkError('busy', `No evaluation is due for ${call.from}.`);
     session.evaluationsLeft--;
-    return {
-      header: {
-        loss: await inTurn(async () => this.ready().engine.loss(...(await inputs(call.signal)), call.signal)).catch(
-          tellDivergence,
-        ),
-      },
-    };
+    const flops = serverFlops(workShapeOf(this.job, this.ready().model.facts), session.size, position.cut);
+    const header = { loss: Number.NaN };
+    await inTurn(FORWARD_SHARE * flops, async (signal) => {
+      header.loss = await this.ready().engine.loss(...(await inputs(signal)), signal);
+    }).catch(tellDivergence);
+    return { header };
   }
 }
