@@ -7,6 +7,8 @@ import type { Hardware } from '../hardware/hardware.js';
 import type { RunCompute } from '../training/workload.js';
 
 const NO_ENERGY: Figure = { value: 0, source: 'sensor' };
+/** A span too short for a power sensor would mark the whole sum as estimated. */
+const NEGLIGIBLE_S = 0.002;
 const serverWorkSchema = z.object({ serverEnergyJ: figureSchema.nullable() });
 
 export class OverheadMeter {
@@ -25,7 +27,8 @@ export class OverheadMeter {
       const totalS = nowS() - fromS;
       // An upload may have begun in the background, before this work did.
       const transmitS = Math.min(totalS, this.activity.transmitS);
-      this.add(totalS, meter.stop({ computeS: this.activity.computeS, transmitS, totalS }));
+      const energyJ = meter.stop({ computeS: this.activity.computeS, transmitS, totalS });
+      if (totalS >= NEGLIGIBLE_S) this.add(totalS, energyJ);
     }
   }
 

@@ -5,7 +5,11 @@ import { sum } from '../../shared/base/statistics.js';
 const NORM_EPSILON = 1e-6;
 
 /** `total` plus `weight` times one batch's gradients. The arguments are left as they were. */
-export function accumulate(total: Float32Array[] | undefined, gradients: Float32Array[], weight: number): Float32Array[] {
+export function accumulate(
+  total: Float32Array[] | undefined,
+  gradients: Float32Array[],
+  weight: number,
+): Float32Array[] {
   if (!total && weight === 1) return gradients;
   return gradients.map((gradient, layer) => {
     const next = total?.[layer].slice() ?? new Float32Array(gradient.length);

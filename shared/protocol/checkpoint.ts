@@ -34,6 +34,8 @@ export const checkpointHeaderSchema = z.object({
   alpha: alphaSchema,
   /** The job as it was at this step. Settings that cannot be read never cost the adapter. */
   settings: tolerant(loraJobSchema).optional().catch(undefined),
+  /** The device's data went through a chat template. */
+  isChat: z.boolean().optional(),
   /** The first and the latest loss of a step, and likewise of an evaluation. */
   losses: z
     .object({ first: z.number(), last: z.number(), heldOutFirst: z.number(), heldOutLast: z.number() })

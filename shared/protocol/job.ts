@@ -94,7 +94,7 @@ export function sharingOf(job: Job | null | undefined): Sharing | undefined {
   return { share: job.share, everySteps: roundEverySteps, deadlineS: roundDeadlineS };
 }
 
-/** What the demo trains, without end. */
+/** The small built-in model, trained without end. */
 export const DEMO_JOB: LoraJob = loraJobSchema.parse({
   workload: 'lora',
   id: 'demo',
@@ -105,6 +105,9 @@ export const DEMO_JOB: LoraJob = loraJobSchema.parse({
   checkpointEverySteps: 25,
   evaluateEverySteps: 25,
 });
+
+/** What the demo trains. Its deadline is short, since a device that someone slows down must not stall the page. */
+export const SHARED_DEMO_JOB: LoraJob = { ...DEMO_JOB, share: 'server', roundEverySteps: 10, roundDeadlineS: 2 };
 
 /** What the fleet is asked to train. Agents start afresh whenever any part of it changes. */
 export const jobSchema = z.discriminatedUnion('workload', [syntheticJobSchema, loraJobSchema]);

@@ -1,5 +1,6 @@
 // The lora workloads on a real broker, driven step by step by the test in place of an agent.
 
+import { EventEmitter } from 'node:events';
 import type { StatedFacts } from '../../agent/hardware/hardware.js';
 import { folderStorage } from '../../agent/node/storage.js';
 import { nodeTraining } from '../../agent/node/training.js';
@@ -55,7 +56,15 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
 
   async function coordinator(job: LoraJob | null = null) {
     const agent = (id: string) => ({ role: id.startsWith('edge') ? 'server' : 'device' });
-    const site = { broker, log, replicas: 1, agent, settings: () => ({ job }), record() {} } as unknown as Site;
+    const site = {
+      broker,
+      log,
+      emitter: new EventEmitter(),
+      replicas: 1,
+      agent,
+      settings: () => ({ job }),
+      record() {},
+    } as unknown as Site;
     const extension = await startCheckpoints(site, undefined);
     closers.push(extension.stop);
     const [list, file, remove] = extension.routes.map(

@@ -21,5 +21,7 @@ export function trainedBatches(
 ): Batch[] {
   const trained = Math.min(steps * accumulation, Math.ceil(dataset.samples / size.batch));
   const count = Math.min(trained, heldOutCount, MOST_EVALUATION_BATCHES - heldOutCount);
-  return Array.from({ length: count }, (_, index) => dataset.batchAt(1 + Math.floor(((index + 0.5) * trained) / count)));
+  return Array.from({ length: count }, (_, index) =>
+    dataset.batchAt(1 + Math.floor(((index + 0.5) * trained) / count)),
+  );
 }

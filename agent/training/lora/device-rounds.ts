@@ -52,7 +52,8 @@ export class DeviceRounds {
     const { step, rollbacks } = split;
     const isBehind = this.synced?.rollbacks !== rollbacks;
     const hasRound = hasRoundAfter(step, job) && step !== this.synced?.step;
-    const fromLayer = this.firstSharedLayer(context.task);
+    // A newcomer takes every layer from the fleet, even one that will keep them all to itself.
+    const fromLayer = step === 0 ? 0 : this.firstSharedLayer(context.task);
     if ((isBehind || hasRound) && fromLayer < this.parts.model.facts.layers)
       try {
         this.startedAtS = nowS();
@@ -72,10 +73,10 @@ export class DeviceRounds {
     this.synced = { step, rollbacks };
   }
 
-  /** A newcomer takes every layer from the fleet, even one that will keep them all to itself. */
+  /** The model's depth, when it shares none. */
   private firstSharedLayer({ placement, layers: cut }: DeviceTask): number {
-    const { sharing, split, model, contributes } = this.parts;
-    if (split.step === 0 || (contributes && sharing.share === 'all')) return 0;
+    const { sharing, model, contributes } = this.parts;
+    if (contributes && sharing.share === 'all') return 0;
     return contributes && placement !== 'local' ? cut : model.facts.layers;
   }
 
@@ -103,7 +104,7 @@ export class DeviceRounds {
     const count = split.ownLayers.length - fromLayer;
     const layerLength = adapterLayerLength(model.facts, job.rank);
     const weights = count > 0 ? await calls.load({ job: job.id, round, fromLayer, count }, layerLength) : [];
-    await split.adopt({ round, fromLayer }, weights, context);
+    await split.adopt({ round, fromLayer: this.firstSharedLayer(context.task) }, weights, context);
   }
 
   /** Time counts from the first failure, so neither a slow transfer nor the wait for the others is cut short. */

@@ -11,7 +11,14 @@ import { accumulate, clippingScale, squaredNorm } from '../gradients.js';
 import type { ModelFacts } from '../models/facts.js';
 import type { BoundaryContext, StepContext } from '../workload.js';
 import { adapterOf, advance, type Snapshot } from './layers.js';
-import { FORWARD_SHARE, LORA_CALLS, type LossAnswer, lossSchema, type Position, type StepPosition } from './protocol.js';
+import {
+  FORWARD_SHARE,
+  LORA_CALLS,
+  type LossAnswer,
+  lossSchema,
+  type Position,
+  type StepPosition,
+} from './protocol.js';
 import { decodeValues, encodeActivations, encodeTokens } from './tensors.js';
 import { workShapeOf } from './work.js';
 
@@ -48,7 +55,8 @@ async function passBatch(
   use: (answer: LossAnswer, gradients: Float32Array[]) => void,
 ): Promise<void> {
   const { job, own } = side;
-  if (header?.cut === 0) return use(answerIn(await exchange({ header, body: encodeTokens(labels.ids, inputs.ids) })), []);
+  if (header?.cut === 0)
+    return use(answerIn(await exchange({ header, body: encodeTokens(labels.ids, inputs.ids) })), []);
 
   const engine = side.engine();
   const adapter = adapterOf(own.layers, job);
@@ -71,7 +79,11 @@ async function passBatch(
   });
 }
 
-function scaleOf({ job, facts }: DeviceSide, own: Float32Array[], { squaredNorms = [] }: LossAnswer): number | undefined {
+function scaleOf(
+  { job, facts }: DeviceSide,
+  own: Float32Array[],
+  { squaredNorms = [] }: LossAnswer,
+): number | undefined {
   if (job.maxGradientNorm === undefined) return undefined;
   if (own.length + squaredNorms.length !== facts.layers)
     throw new EdgesplitError('The server did not send the norm of each of its gradients. Upgrade its agent.');

@@ -81,7 +81,7 @@ export class LoraDevice implements DeviceWorkload {
       // The last step was taken, but not saved.
       if (this.isLast(split.step)) {
         await split.takeBack(context);
-        await rounds?.sync(context);
+        if (this.isLast(split.step)) await rounds?.sync(context);
         await this.save(training, context);
       }
       if (!this.training) return;
@@ -195,7 +195,8 @@ export class LoraDevice implements DeviceWorkload {
     const { id, log } = context;
     const split = new SplitState(job, model, size, context, start);
     const sharing = sharingOf(job);
-    const rounds = sharing && new DeviceRounds({ id, log, job, sharing, model, split, contributes: settings.contribute });
+    const rounds =
+      sharing && new DeviceRounds({ id, log, job, sharing, model, split, contributes: settings.contribute });
     this.training = { model, engine, dataset, size, split, rounds };
     if (start.step > 0) log.info(`Resuming the job ${job.id} after step ${start.step}`);
     if (sharing?.share === 'all' && settings.contribute)
@@ -203,7 +204,11 @@ export class LoraDevice implements DeviceWorkload {
     preparation.report('ready');
   }
 
-  private async evaluate(training: Training, context: BoundaryContext, evaluated: (loss: number) => void): Promise<void> {
+  private async evaluate(
+    training: Training,
+    context: BoundaryContext,
+    evaluated: (loss: number) => void,
+  ): Promise<void> {
     const { dataset, split } = training;
     const side = this.sideOf(training, context.task);
     const batches = dataset.heldOutBatches(this.settings.evaluationBatches);

@@ -36,8 +36,9 @@ export function advance(before: Snapshot, gradients: Float32Array[], job: LoraJo
   return { step, layers: before.layers.map((layer, index) => adamwStep(layer, gradients[index], step, settings)) };
 }
 
-/** The layers from `from` on take the fleet's weights, and keep their own optimiser state. */
-export function withWeights(layers: LayerState[], from: number, weights: Float32Array[]): LayerState[] {
+/** The last layers take the fleet's weights, and keep their own optimiser state. */
+export function withWeights(layers: LayerState[], weights: Float32Array[]): LayerState[] {
+  const from = layers.length - weights.length;
   return layers.map((layer, index) => (index < from ? layer : { ...layer, weights: weights[index - from] }));
 }
 

@@ -40,7 +40,11 @@ export class RoundCalls {
   }
 
   async wait(header: RoundWait): Promise<RoundOutcome> {
-    return parseInput(roundOutcomeSchema, (await this.call(ROUND_CALLS.wait, { header }, TIMEOUT_S.small)).header, ANSWER);
+    return parseInput(
+      roundOutcomeSchema,
+      (await this.call(ROUND_CALLS.wait, { header }, TIMEOUT_S.small)).header,
+      ANSWER,
+    );
   }
 
   async load(header: RoundLayers, layerLength: number): Promise<Float32Array[]> {

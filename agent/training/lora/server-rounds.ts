@@ -41,7 +41,7 @@ export class ServerRounds {
     const { round, nextRevision, ...position } = parseInput(adoptSchema, header, 'The call');
     const { step, layers } = session.at(position);
     const weights = (await this.weightsOf(round)).slice(position.cut);
-    session.proposeRound(position, nextRevision, { step, layers: withWeights(layers, 0, weights) });
+    session.proposeRound(position, nextRevision, { step, layers: withWeights(layers, weights) });
   }
 
   private weightsOf(round: number): Promise<Float32Array[]> {

@@ -42,8 +42,15 @@ export class ServerSession {
     const { cut, batchIndex = 0, batchWeight = 1 } = position;
     const before = batchIndex > 0 ? this.accumulated : undefined;
     if (!this.isAt(position) || (batchIndex > 0 && (before?.batches !== batchIndex || before.cut !== cut)))
-      throw new LinkError('out-of-order', `Batch ${batchIndex + 1} of step ${position.completed + 1} came out of turn.`);
-    this.accumulated = { cut, batches: batchIndex + 1, gradients: accumulate(before?.gradients, gradients, batchWeight) };
+      throw new LinkError(
+        'out-of-order',
+        `Batch ${batchIndex + 1} of step ${position.completed + 1} came out of turn.`,
+      );
+    this.accumulated = {
+      cut,
+      batches: batchIndex + 1,
+      gradients: accumulate(before?.gradients, gradients, batchWeight),
+    };
     return this.accumulated.gradients;
   }
 

@@ -234,7 +234,8 @@ export class LoraServer implements ServerWorkload {
     if (count < 1) throw new InputError(`A cut of ${cut} leaves the server no layer.`);
     this.admitSize(from, size);
     // Before the first step or round, both sides can make the layers from the job's seed.
-    const layers = completed === 0 && body.length === 0 ? initial.layers.slice(cut) : decodeLayers(body, count, layerLength);
+    const layers =
+      completed === 0 && body.length === 0 ? initial.layers.slice(cut) : decodeLayers(body, count, layerLength);
     this.sessions.set(from, new ServerSession(session, size, model.facts.layers, { step: completed, layers }));
   }
 
@@ -262,7 +263,13 @@ export class LoraServer implements ServerWorkload {
     const session = this.sessionOf(call);
     const kept = session.at({ ...position, cut: position.cut + count });
     const layers = [...decodeLayers(call.body, count, layerLength), ...kept.layers];
-    const wider = new ServerSession(session.id, session.size, model.facts.layers, { ...kept, layers }, position.revision);
+    const wider = new ServerSession(
+      session.id,
+      session.size,
+      model.facts.layers,
+      { ...kept, layers },
+      position.revision,
+    );
     this.sessions.set(call.from, wider);
   }
 

@@ -104,7 +104,7 @@ export class SplitState {
     await context.call(session.server, LORA_CALLS.contribute, { header });
   }
 
-  /** Takes a round on both sides, or on neither. `weights` are for the device's own layers from `fromLayer` on. */
+  /** Takes a round on both sides, or on neither. `weights` are for the last of the device's own layers. */
   async adopt(
     shared: NonNullable<DeviceState['shared']>,
     weights: Float32Array[],
@@ -117,7 +117,7 @@ export class SplitState {
       await context.call(session.server, LORA_CALLS.adopt, { header });
       session.revision = nextRevision;
     }
-    this.hold({ ...this.held, shared, layers: withWeights(this.ownLayers, shared.fromLayer, weights) });
+    this.hold({ ...this.held, shared, layers: withWeights(this.ownLayers, weights) });
   }
 
   /** Learns from a failed call what has become of the server. */

@@ -102,7 +102,8 @@ describe('split training', () => {
     for (let server = 0; phone.workload.status().state === 'ready'; ) {
       if (random() < 0.2) server = 1 - server;
       await phone.step(`edge-${server}`, 1 + Math.floor(random() * 5)).catch((error) => {
-        expect(error.message).toMatch(/was lost/);
+        // A last step that was not saved is saved in place of the next.
+        expect(error.message).toMatch(/was lost|on this device/);
       });
     }
     expect(await settled(phone.workload)).toMatchObject({ state: 'finished', step: 40 });
