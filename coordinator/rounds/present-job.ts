@@ -38,7 +38,9 @@ export class PresentJob {
   /** Throws a `LinkError` with the cure if the round cannot be read. */
   async stored(job: string): Promise<StoredRound | undefined> {
     try {
-      return await this.store.load(job);
+      const stored = await this.store.load(job);
+      this.damagedJobs.delete(job);
+      return stored;
     } catch (error) {
       if (!(error instanceof DamagedError || error instanceof InputError)) throw error;
       const text = `The shared adapter of the job "${job}" is damaged on the coordinator's disk, or is from a later release. Restore a backup, or remove it with \`edgesplit train delete ${job} --rounds\`, and the devices will share again from their checkpoints.`;
@@ -66,13 +68,14 @@ export class PresentJob {
       if (this.job()?.id === job && !this.damagedJobs.has(job))
         throw new InputError(`The job "${job}" is the fleet's present job. Run \`edgesplit train stop\` first.`);
       this.damagedJobs.delete(job);
+      if (this.rounds?.job.id === job) await this.end({ keep: false });
       return this.store.remove(job);
     });
   }
 
   async stop(): Promise<void> {
     this.isStopped = true;
-    await this.queue.run(async () => this.rounds?.end({ keep: false }));
+    await this.queue.run(() => this.end({ keep: false }));
   }
 
   private job(): LoraJob | undefined {
@@ -82,9 +85,13 @@ export class PresentJob {
 
   private async endIfOver(): Promise<void> {
     const { rounds } = this;
-    if (!rounds || (!rounds.isStale && isSameJson(rounds.job, this.job()))) return;
+    if (rounds && (rounds.isStale || !isSameJson(rounds.job, this.job()))) await this.end({ keep: !rounds.isStale });
+  }
+
+  private async end(how: { keep: boolean }): Promise<void> {
+    const { rounds } = this;
     this.rounds = undefined;
-    await rounds.end({ keep: !rounds.isStale });
+    await rounds?.end(how);
   }
 
   private async resume(job: LoraJob): Promise<StoredRound | undefined> {

@@ -71,6 +71,7 @@ export class RoundStore {
   load(job: string): Promise<StoredRound | undefined> {
     return this.queue.run(async () => {
       const bytes = await readBlob(this.site.broker, this.bucket, job);
+      if (bytes && !this.summaries.has(job)) this.summaries.set(job, undefined);
       const stored = bytes && decode(bytes);
       if (stored) this.summaries.set(job, roundSummarySchema.parse(stored.record));
       return stored;

@@ -5,6 +5,7 @@ import { openAgentId } from './address.js';
 import { AgentTable } from './agent-table.js';
 import { ChartGrid } from './charts/chart-grid.js';
 import { EmulatorControls } from './controls/emulator-controls.js';
+import { InvitePanel } from './controls/invite-panel.js';
 import { JobControls } from './controls/job-controls.js';
 import { PlanControls } from './controls/plan-controls.js';
 import { TokenForm } from './controls/token-form.js';
@@ -55,6 +56,7 @@ function Overview({ site, state }: { site: LiveSite; state: SiteState }): JSX.El
           {!site.isOperator && <TokenForm site={site} />}
           <PlanControls site={site} state={state} />
           <JobControls site={site} state={state} />
+          {site.isOperator && <InvitePanel site={site} />}
           {state.hasEmulator && <EmulatorControls site={site} />}
           <EventLog events={fleet.events} />
         </div>
