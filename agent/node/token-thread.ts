@@ -1,55 +1,46 @@
-// Tokenises one data file. A tokenizer can take more memory than a device's layers, and all of it ends with this thread.
-import { createHash } from 'node:crypto';
-import { openSync, readSync } from 'node:fs';
+// Tokenises a device's data. A tokenizer can take more memory than its layers, and all of it ends with this thread.
 import { parentPort, workerData } from 'node:worker_threads';
 import { codeOf, InputError, messageOf } from '../../shared/base/errors.js';
-import { textsIn } from '../training/data/texts.js';
-import { tokenPieces } from '../training/data/tokenize.js';
-import { buildTokenizer } from '../training/models/tokenizer.js';
+import { DataTokenizer } from '../training/data/data-tokens.js';
+import type { Reading } from '../training/data/token-run.js';
 import type { TokenizerFiles } from '../training/models/tokenizer-files.js';
 import { TokenFileWriter } from './token-file.js';
+import { fileOnDisk, type Listing } from './token-sources.js';
 
 export interface TokenTask {
   tokenizer: TokenizerFiles;
-  file: string;
-  textField?: string;
+  listing: Listing;
+  reading: Reading;
   outputPath: string;
 }
 
-/** Each request is answered after a short spell of work. `dataHash` comes with the last, and is of what was read. */
+/** Each request is answered after a short spell of work. */
 export interface TokenProgress {
   readBytes: number;
-  dataHash?: string;
+  isDone?: boolean;
   failure?: { message: string; isInput: boolean; code?: string };
 }
 
-const CHUNK_BYTES = 2 ** 16;
 const SPELL_MS = 500;
 
-async function* work({ tokenizer, file, textField, outputPath }: TokenTask): AsyncGenerator<TokenProgress> {
-  const hash = createHash('sha256');
+async function* work({ tokenizer, listing, reading, outputPath }: TokenTask): AsyncGenerator<TokenProgress> {
   let readBytes = 0;
-  function* chunks(): Generator<Uint8Array> {
-    // Node closes a thread's files when it ends.
-    const descriptor = openSync(file, 'r');
-    const buffer = new Uint8Array(CHUNK_BYTES);
-    for (let length = readSync(descriptor, buffer); length > 0; length = readSync(descriptor, buffer)) {
-      hash.update(buffer.subarray(0, length));
-      readBytes += length;
-      yield buffer.subarray(0, length);
-    }
-  }
+  const countRead = (bytes: number): void => {
+    readBytes += bytes;
+  };
+  const files = listing.files.map((file) => fileOnDisk(file, countRead));
+  const data = new DataTokenizer(tokenizer, { ...reading, files }, listing.summary);
   try {
     const writer = new TokenFileWriter(outputPath);
     let endsAtMs = performance.now() + SPELL_MS;
-    for (const ids of tokenPieces(textsIn(chunks(), file, textField), await buildTokenizer(tokenizer))) {
+    for await (const ids of data.pieces()) {
       writer.append(ids);
       if (performance.now() < endsAtMs) continue;
       yield { readBytes };
       endsAtMs = performance.now() + SPELL_MS;
     }
-    writer.finish();
-    yield { readBytes, dataHash: hash.digest('hex') };
+    writer.finish(data.layout());
+    yield { readBytes, isDone: true };
   } catch (error) {
     const failure = { message: messageOf(error), isInput: error instanceof InputError, code: codeOf(error) };
     yield { readBytes, failure };

@@ -1,21 +1,21 @@
 // A device's tokens on Node: made once, kept in the cache, and read from there a row at a time.
 import { createHash, randomUUID } from 'node:crypto';
-import { mkdir, open, readdir, rename, rm, stat, utimes } from 'node:fs/promises';
+import { mkdir, readdir, rename, rm, stat, utimes } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { WorkerClient } from '../../shared/async/worker-client.js';
 import { codeOf, InputError } from '../../shared/base/errors.js';
-import { LIMITS } from '../../shared/base/limits.js';
 import { byteProgress, type FetchOptions } from '../../shared/models/fetching.js';
-import { cannotRead, readText, tooLarge } from '../../shared/node/files.js';
 import { cacheFolder, packageFile } from '../../shared/node/paths.js';
 import { nodeThread } from '../../shared/node/thread.js';
-import { checkDataFormat, type Text, textsIn } from '../training/data/texts.js';
+import { checkDataFormat } from '../training/data/containers.js';
+import { DataTokenizer } from '../training/data/data-tokens.js';
+import { Dataset, type DatasetOptions, fittedTokens, TEXT_TOKENS } from '../training/data/dataset.js';
+import { collectTokens, tokenizeInMemory } from '../training/data/in-memory.js';
 import { type OpenTokenRun, type TrainingData, tokensInMemory } from '../training/data/token-run.js';
-import { tokenize } from '../training/data/tokenize.js';
 import type { Model } from '../training/models/source.js';
-import { loadTokenizer } from '../training/models/tokenizer.js';
 import { hashOfTokenizer, readTokenizerFiles } from '../training/models/tokenizer-files.js';
 import { openTokenFile, TOKEN_FILE_VERSION } from './token-file.js';
+import { changedMeanwhile, fileOnDisk, hashOfData, listData, readPipe } from './token-sources.js';
 import type { TokenProgress, TokenTask } from './token-thread.js';
 
 const HOUR_MS = 3_600_000;
@@ -24,31 +24,8 @@ const DISK_FAULTS = ['ENOSPC', 'EDQUOT', 'EROFS', 'EACCES', 'EPERM', 'ENOTDIR', 
 
 type DataTask = Omit<TokenTask, 'outputPath'>;
 
-/** Undefined for a pipe, which can be read only once. */
-async function inspectData(path: string, signal?: AbortSignal): Promise<{ bytes: number; hash: string } | undefined> {
-  try {
-    const status = await stat(path);
-    if (!status.isFile()) return undefined;
-    if (status.size > LIMITS.fileBytes) throw tooLarge(path, LIMITS.fileBytes);
-    const hash = createHash('sha256');
-    const file = await open(path);
-    try {
-      const buffer = new Uint8Array(2 ** 20);
-      for (let length = 1; length > 0 && !signal?.aborted; hash.update(buffer.subarray(0, length)))
-        length = (await file.read(buffer, 0, buffer.length)).bytesRead;
-    } finally {
-      await file.close();
-    }
-    signal?.throwIfAborted();
-    return { bytes: status.size, hash: hash.digest('hex') };
-  } catch (error) {
-    signal?.throwIfAborted();
-    throw error instanceof InputError ? error : cannotRead(path, error);
-  }
-}
-
-/** Resolves to the hash of the data as it was read. */
-async function tokenizeInThread(task: TokenTask, totalBytes: number, options: FetchOptions): Promise<string> {
+async function tokenizeInThread(task: TokenTask, what: string, options: FetchOptions): Promise<void> {
+  const totalBytes = task.listing.files.reduce((bytes, { sizeBytes }) => bytes + sizeBytes, 0);
   const thread = new WorkerClient<'continue', TokenProgress>(
     nodeThread(packageFile('dist/agent/node/token-thread.js'), {
       workerData: task,
@@ -56,14 +33,14 @@ async function tokenizeInThread(task: TokenTask, totalBytes: number, options: Fe
       resourceLimits: { maxYoungGenerationSizeMb: 8, maxOldGenerationSizeMb: 1024 },
     }),
   );
-  const report = byteProgress(`Tokenising ${task.file}`, options);
+  const report = byteProgress(`Tokenising ${what}`, options);
   try {
     for (;;) {
-      const { readBytes, dataHash, failure } = await thread.call('continue', options.signal);
-      if (dataHash) return dataHash;
+      const { readBytes, isDone, failure } = await thread.call('continue', options.signal);
+      if (isDone) return;
       if (failure?.isInput) throw new InputError(failure.message);
       if (failure) throw Object.assign(new Error(failure.message), { code: failure.code });
-      report(readBytes, totalBytes);
+      report(Math.min(readBytes, totalBytes), totalBytes);
     }
   } finally {
     await thread.close();
@@ -81,25 +58,25 @@ async function removeOutdated(folder: string, prefix: string): Promise<void> {
   }
 }
 
-async function cachedTokens(
-  task: DataTask,
-  data: { bytes: number; hash: string },
-  options: FetchOptions,
-): Promise<OpenTokenRun | undefined> {
+async function cachedTokens(task: DataTask, file: string, options: FetchOptions): Promise<OpenTokenRun | undefined> {
   const folder = join(cacheFolder(), 'tokens');
-  const reading = [TOKEN_FILE_VERSION, resolve(task.file), task.textField, await hashOfTokenizer(task.tokenizer)];
+  const { textField, loss } = task.reading;
+  // The name as it was given is in the messages that are kept with the tokens.
+  const reading = [TOKEN_FILE_VERSION, resolve(file), file, textField, loss, await hashOfTokenizer(task.tokenizer)];
   const prefix = createHash('sha256').update(JSON.stringify(reading)).digest('hex').slice(0, 32);
-  const pathFor = (dataHash: string): string => join(folder, `${prefix}-${dataHash}.tokens`);
-  const cached = openTokenFile(pathFor(data.hash));
+  const dataHash = await hashOfData(task.listing, options.signal);
+  const path = join(folder, `${prefix}-${dataHash}.tokens`);
+  const cached = openTokenFile(path);
   if (cached) {
-    await utimes(pathFor(data.hash), new Date(), new Date()).catch(() => undefined);
+    await utimes(path, new Date(), new Date()).catch(() => undefined);
     return cached;
   }
   await mkdir(folder, { recursive: true, mode: 0o700 });
   await removeOutdated(folder, prefix);
   const outputPath = join(folder, `${randomUUID()}.part`);
   try {
-    const path = pathFor(await tokenizeInThread({ ...task, outputPath }, data.bytes, options));
+    await tokenizeInThread({ ...task, outputPath }, file, options);
+    if ((await hashOfData(task.listing, options.signal)) !== dataHash) throw changedMeanwhile(file);
     await rename(outputPath, path);
     return openTokenFile(path);
   } finally {
@@ -108,21 +85,38 @@ async function cachedTokens(
 }
 
 export async function openTokens(model: Model, data: TrainingData, options: FetchOptions = {}): Promise<OpenTokenRun> {
-  const inMemory = async (texts: Iterable<Text>): Promise<OpenTokenRun> =>
-    tokensInMemory(await tokenize(texts, await loadTokenizer(model, options), options.signal));
-  if ('texts' in data) return inMemory(data.texts);
+  if (!('file' in data)) return tokenizeInMemory(model, data, options);
+  const { file, textField, loss } = data;
+  const reading = { textField, loss };
+  if (file === '-') checkDataFormat(file);
+  const listing = await listData(file);
+  if (!listing)
+    return tokenizeInMemory(model, { ...reading, files: [{ name: file, bytes: await readPipe(file) }] }, options);
+  const tokenizer = await readTokenizerFiles(model, options);
+  const cached = await cachedTokens({ tokenizer, listing, reading }, file, options).catch((error) => {
+    // A cache that cannot be written costs memory and time, and stops no training.
+    if (!DISK_FAULTS.includes(codeOf(error) ?? '')) throw error;
+    options.progress?.(`Tokenising ${file} in memory, because the cache cannot be written (${codeOf(error)})`);
+    return undefined;
+  });
+  if (cached) return cached;
+  const source = { ...reading, files: listing.files.map((each) => fileOnDisk(each)) };
+  return tokensInMemory(await collectTokens(new DataTokenizer(tokenizer, source, listing.summary), options.signal));
+}
 
-  const { file, textField } = data;
-  checkDataFormat(file);
-  const inspected = await inspectData(file, options.signal);
-  const task = { tokenizer: await readTokenizerFiles(model, options), file, textField };
-  const cached =
-    inspected &&
-    (await cachedTokens(task, inspected, options).catch((error) => {
-      // A cache that cannot be written costs memory and time, and stops no training.
-      if (!DISK_FAULTS.includes(codeOf(error) ?? '')) throw error;
-      options.progress?.(`Tokenising ${file} in memory, because the cache cannot be written (${codeOf(error)})`);
-      return undefined;
-    }));
-  return cached ?? inMemory(textsIn([new TextEncoder().encode(await readText(file))], file, textField));
+/** For a command that reads data by itself. Nothing is held out unless asked, and `tokens` fits the records. Close it. */
+export async function openDataset(
+  model: Model,
+  data: TrainingData,
+  options: Partial<DatasetOptions> & FetchOptions = {},
+): Promise<Dataset> {
+  const run = await openTokens(model, data, options);
+  const { batch = 1, tokens = fittedTokens(run) ?? TEXT_TOKENS, heldOut = 0, seed = 1 } = options;
+  try {
+    const size = { batch, tokens: Math.min(tokens, model.facts.maxTokens) };
+    return new Dataset(run, { ...size, heldOut, seed }, 'file' in data ? data.file : 'The data');
+  } catch (error) {
+    run.close();
+    throw error;
+  }
 }

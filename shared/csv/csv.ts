@@ -1,12 +1,20 @@
-// The one place that reads and writes CSV.
+// Reads tables of figures from CSV, and writes CSV.
 import { CsvError, parse } from 'csv-parse/sync';
 import { stringify } from 'csv-stringify/sync';
 import { InputError } from '../base/errors.js';
 import { readText } from '../node/files.js';
+import {
+  type CsvRow,
+  DELIMITERS,
+  declaredDelimiter,
+  foldHeading,
+  HEADER_SEARCH_ROWS,
+  likeliestHeader,
+} from './header.js';
 import { type DecimalMark, decimalMarksIn, readingsOf } from './numbers.js';
 
-const DELIMITERS = [',', ';', '\t'];
-const HEADER_SEARCH_ROWS = 50;
+export { type CsvRow, foldHeading };
+
 const HEADER_SEARCH_CHARACTERS = 2 ** 22;
 const MOST_ROW_CHARACTERS = 2 ** 20;
 const MOST_ROWS = 2_000_000;
@@ -18,20 +26,6 @@ export interface CsvColumn {
   required?: boolean;
 }
 export type CsvColumns<Name extends string> = Record<Name, CsvColumn>;
-
-export interface CsvRow {
-  /** Where the row starts in the file, from 1. */
-  line: number;
-  cells: string[];
-}
-
-/** `Clock (MHz)`, `clock_mhz` and `clockMHz` are one heading. */
-export function foldHeading(heading: string): string {
-  return heading
-    .normalize('NFKC')
-    .toLowerCase()
-    .replace(/[^\p{L}\p{N}]/gu, '');
-}
 
 const quoted = (text: string): string => JSON.stringify(text.slice(0, 60));
 
@@ -187,27 +181,22 @@ function countRows(text: string, headerLine: number): number {
   return rows;
 }
 
-/** The header is the early row, under any delimiter, that names the most known columns. */
 function findHeader(
   text: string,
   what: string,
   delimiters: string[],
   known: Map<string, string>,
 ): { delimiter: string; header: CsvRow } {
-  let best: { delimiter: string; header: CsvRow; matches: number } | undefined;
   let syntaxError: unknown;
-  for (const delimiter of delimiters) {
+  const earlyRows = delimiters.flatMap((delimiter) => {
     try {
-      for (const header of splitRows(text, delimiter, HEADER_SEARCH_ROWS)) {
-        const matches = header.cells.filter((cell) => known.has(foldHeading(cell))).length;
-        const isWider = matches === best?.matches && header.line === best.header.line;
-        if (!best || matches > best.matches || (isWider && header.cells.length > best.header.cells.length))
-          best = { delimiter, header, matches };
-      }
+      return { delimiter, rows: splitRows(text, delimiter, HEADER_SEARCH_ROWS) };
     } catch (error) {
       syntaxError ??= explainSyntax(error, what);
+      return [];
     }
-  }
+  });
+  const best = likeliestHeader(earlyRows, (heading) => known.has(foldHeading(heading)));
   if (best?.matches) return best;
   if (syntaxError) throw syntaxError;
   if (!best) throw new InputError(`${what} is empty. Export it again, with a header row.`);
@@ -248,10 +237,10 @@ export function parseCsv<Name extends string>(
   const unmarked = source.replace(/^\ufeff/, '').replace(/\r\n?/g, '\n');
   if (unmarked.startsWith('PK\u0003\u0004')) throw new InputError(`${what} is a workbook. Save the sheet as CSV.`);
   checkLineLengths(unmarked, what);
-  const declared = /^"?sep=([^"\n])"?[,;\t]*(?=\n)/i.exec(unmarked);
-  const text = unmarked.slice(declared?.[0].length ?? 0);
+  const declared = declaredDelimiter(unmarked);
+  const text = unmarked.slice(declared?.length ?? 0);
   const start = text.slice(0, text.indexOf('\n', HEADER_SEARCH_CHARACTERS) + 1 || undefined);
-  const { delimiter, header } = findHeader(start, what, declared ? [declared[1]] : DELIMITERS, known);
+  const { delimiter, header } = findHeader(start, what, declared ? [declared.delimiter] : DELIMITERS, known);
   if (countRows(text, header.line) > mostRows) throw tooManyRows(what, mostRows);
 
   const indexes = new Map<Name, number>();

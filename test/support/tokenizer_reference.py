@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from tokenizers import AddedToken, Regex, Tokenizer, models, normalizers, pre_tokenizers, processors, trainers
+from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors, trainers
 from transformers import AutoTokenizer
 
 Splitter = pre_tokenizers.PreTokenizer
@@ -39,6 +39,7 @@ def byte_level(corpus: list[str], *before: Splitter, use_regex: bool = True, pre
     tokenizer.train_from_iterator(corpus, trainer)
     last = pre_tokenizers.ByteLevel(add_prefix_space=prefix, use_regex=use_regex)
     tokenizer.pre_tokenizer = pre_tokenizers.Sequence([*before, last])
+    tokenizer.decoder = decoders.ByteLevel()
     return tokenizer
 
 
@@ -53,6 +54,8 @@ def sentence_piece(corpus: list[str], prepends: bool, pre_tokenizer: Splitter | 
     saved = json.loads(tokenizer.to_str())
     saved["added_tokens"] = saved["added_tokens"][: len(SPECIAL)]
     tokenizer = Tokenizer.from_str(json.dumps(saved))
+    steps = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
+    tokenizer.decoder = decoders.Sequence([*steps, decoders.Strip(" ", 1 if prepends else 0)])
     if pre_tokenizer:
         tokenizer.normalizer = None
         tokenizer.pre_tokenizer = pre_tokenizer
@@ -139,6 +142,8 @@ def main() -> None:
             "ids": tokenizer(task["texts"], add_special_tokens=False).input_ids,
             "start": tokenizer("").input_ids,
         }
+        if tokenizer.backend_tokenizer.decoder:
+            answers[folder]["decoded"] = [tokenizer.decode(ids) for ids in answers[folder]["ids"]]
     json.dump(answers, sys.stdout)
 
 

@@ -2,14 +2,14 @@
 import { InputError } from '../../../shared/base/errors.js';
 import { encodingOf } from '../../../shared/base/text.js';
 
-function countLineEnds(text: string): number {
+export function countLineEnds(text: string): number {
   let count = 0;
   for (let at = text.indexOf('\n'); at >= 0; at = text.indexOf('\n', at + 1)) count++;
   return count;
 }
 
 /** UTF-8 or UTF-16, with or without a byte-order mark. Line ends become `\n`. The first chunk tells the encoding. */
-export function* decodeChunks(chunks: Iterable<Uint8Array>, what: string): Generator<string> {
+export async function* decodeChunks(chunks: AsyncIterable<Uint8Array>, what: string): AsyncGenerator<string> {
   let decoders: Record<'strict' | 'lenient', InstanceType<typeof TextDecoder>> | undefined;
   let line = 1;
   let endedInReturn = false;
@@ -28,41 +28,52 @@ export function* decodeChunks(chunks: Iterable<Uint8Array>, what: string): Gener
       const at = line + countLineEnds(text.split('\ufffd')[0]);
       throw new InputError(`${what}, line ${at}: this is not UTF-8 or UTF-16 text. Save the file as UTF-8.`);
     }
-    if (text.includes('\u0000')) throw new InputError(`${what} holds binary data. Save it as UTF-8 text or JSONL.`);
+    if (text.includes('\u0000'))
+      throw new InputError(`${what} holds binary data. Save it as text, JSONL, JSON, CSV or Parquet.`);
     line += countLineEnds(text);
     return text;
   };
-  for (const bytes of chunks) yield decode(bytes, true);
+  for await (const bytes of chunks) yield decode(bytes, true);
   yield decode(new Uint8Array(), false);
 }
 
 /** Lets a reader look at the start of the text, and then read it from that start. */
 export class Lookahead {
   private readonly seen: string[] = [];
-  private readonly rest: Iterator<string>;
+  private readonly rest: AsyncIterator<string>;
+  private failure: unknown;
 
-  constructor(chunks: Iterable<string>) {
-    this.rest = chunks[Symbol.iterator]();
+  constructor(chunks: AsyncIterable<string>) {
+    this.rest = chunks[Symbol.asyncIterator]();
   }
 
-  *peek(): Generator<string> {
+  async *peek(): AsyncGenerator<string> {
     yield* [...this.seen];
-    for (let next = this.rest.next(); !next.done; next = this.rest.next()) {
+    for (let next = await this.next(); !next.done; next = await this.next()) {
       this.seen.push(next.value);
       yield next.value;
     }
   }
 
-  *read(): Generator<string> {
+  async *read(): AsyncGenerator<string> {
     yield* this.seen.splice(0);
-    for (let next = this.rest.next(); !next.done; next = this.rest.next()) yield next.value;
+    for (let next = await this.next(); !next.done; next = await this.next()) yield next.value;
+  }
+
+  /** A generator that has thrown would seem to have ended, so a failure that was met while looking is met again. */
+  private async next(): Promise<IteratorResult<string>> {
+    if (this.failure) throw this.failure;
+    return this.rest.next().catch((error) => {
+      this.failure = error;
+      throw error;
+    });
   }
 }
 
 /** Without the white space at either end of the whole. No chunk is empty. */
-export function* trimmed(chunks: Iterable<string>): Generator<string> {
+export async function* trimmed(chunks: AsyncIterable<string>): AsyncGenerator<string> {
   let heldSpace: string | undefined;
-  for (const chunk of chunks) {
+  for await (const chunk of chunks) {
     const body = chunk.trimEnd();
     if (body !== '') {
       yield heldSpace === undefined ? body.trimStart() : heldSpace + body;
@@ -70,20 +81,4 @@ export function* trimmed(chunks: Iterable<string>): Generator<string> {
     }
     if (heldSpace !== undefined) heldSpace += chunk.slice(body.length);
   }
-}
-
-/** Those that are not blank. Trimming also drops the byte-order marks of files that were joined. */
-export function* numberedLines(chunks: Iterable<string>): Generator<[number, string]> {
-  let number = 1;
-  let line = '';
-  for (const chunk of chunks) {
-    const [continued, ...others] = chunk.split('\n');
-    line += continued;
-    for (const next of others) {
-      if (line.trim() !== '') yield [number, line.trim()];
-      line = next;
-      number++;
-    }
-  }
-  if (line.trim() !== '') yield [number, line.trim()];
 }

@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { openTokens } from '../../../agent/node/tokens.js';
-import { tokenPieces } from '../../../agent/training/data/tokenize.js';
+import { tokenPieces } from '../../../agent/training/data/text-tokens.js';
 import { findPython } from '../../../agent/training/engines/pytorch/python.js';
 import { byteCharacters, bytePairTokenizer } from '../../../agent/training/models/byte-pairs.js';
 import { writeDemoModel } from '../../../agent/training/models/demo-model.js';
@@ -32,11 +32,14 @@ function demoWith(files: Record<string, unknown>) {
   return folder;
 }
 
-/** Without the start and end tokens. */
-const inPieces = (text: string, { encode }: Tokenizer) =>
-  [...tokenPieces([text.match(/.{1,77}/gs) ?? []], { encode, endOfText: 0, startOfText: undefined }, 200)]
-    .slice(0, -1)
-    .flat();
+async function inPieces(text: string, { encode }: Tokenizer) {
+  async function* fragments() {
+    yield* text.match(/.{1,77}/gs) ?? [];
+  }
+  const ids: number[] = [];
+  for await (const piece of tokenPieces(fragments(), encode, 200)) ids.push(...piece);
+  return ids;
+}
 
 describe('a tokenizer', () => {
   test("of the demo model gives a text's bytes", async () => {
@@ -46,6 +49,17 @@ describe('a tokenizer', () => {
       expect(encode(text)).toEqual([...Buffer.from(text)]);
     });
     fc.assert(property, { seed: 1, examples: [['constructor'], ['__proto__'], ['toString'], ['\ufeff']] });
+  });
+
+  test('gives the text back as its tokens come, and never part of a character', async () => {
+    const { encode, decode, decoder, endOfText } = await load('demo');
+    const property = fc.property(fc.string({ unit: fc.constantFrom(...'aé語😀\ufeff \n') }), (text) => {
+      const { push, flush } = decoder();
+      const parts = [...encode(text), endOfText].map((id) => push(id));
+      expect([...parts, flush()].filter(Boolean)).toEqual([...text]);
+    });
+    fc.assert(property, { seed: 1 });
+    expect(decode([97, 256, 0xe8], { keepsSpecial: true })).toBe('a<|endoftext|>\ufffd');
   });
 
   test('loads from vocab.json and merges.txt, and must fit the model', async () => {
@@ -86,7 +100,7 @@ describe('a tokenizer', () => {
     const text = readFileSync(join(folder, 'data.txt'), 'utf8').trim();
     expect((await openTokens(model, { texts: [text] })).length).toBe(count);
     const tokenizer = await loadTokenizer(model);
-    expect(inPieces(text, tokenizer)).toEqual(tokenizer.encode(text));
+    expect(await inPieces(text, tokenizer)).toEqual(tokenizer.encode(text));
   });
 });
 
@@ -130,22 +144,22 @@ test.skipIf(!python || !isAskedFor)(
       maxBuffer: 1e8,
     });
     asking.child.stdin?.end(JSON.stringify({ folder: scratchFolder(), corpus, texts, models }));
-    const answers: Record<string, { ids: number[][]; start: number[] }> = JSON.parse((await asking).stdout);
+    const answers: Record<string, { ids: number[][]; start: number[]; decoded?: string[] }> = JSON.parse(
+      (await asking).stdout,
+    );
     expect(Object.keys(answers).length).toBeGreaterThan(18);
-    for (const [folder, { ids, start }] of Object.entries(answers)) {
+    for (const [folder, { ids, start, decoded }] of Object.entries(answers)) {
       const tokenizer = await fromFiles(folder);
-      const wrong = (encode: (text: string) => number[]) =>
+      const wrong = (found: unknown[], right: unknown[]) =>
         texts
-          .filter((text, index) => encode(text).join() !== ids[index].join())
+          .filter((_, index) => String(found[index]) !== String(right[index]))
           .map((text) => text.slice(0, 60))
           .slice(0, 4);
-      expect.soft(wrong(tokenizer.encode), basename(folder)).toEqual([]);
-      expect
-        .soft(
-          wrong((text) => inPieces(text, tokenizer)),
-          `${basename(folder)} in pieces`,
-        )
-        .toEqual([]);
+      expect.soft(wrong(texts.map(tokenizer.encode), ids), basename(folder)).toEqual([]);
+      const pieced = await Promise.all(texts.map((text) => inPieces(text, tokenizer)));
+      expect.soft(wrong(pieced, ids), `${basename(folder)} in pieces`).toEqual([]);
+      const ours = ids.map((each) => tokenizer.decode(each, { keepsSpecial: true }));
+      if (decoded) expect.soft(wrong(ours, decoded), `${basename(folder)} decoded`).toEqual([]);
       expect.soft(tokenizer.startOfText, basename(folder)).toBe(start[0]);
     }
   },

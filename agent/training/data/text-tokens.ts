@@ -1,7 +1,8 @@
-// Joins texts into one run of tokens. A long text is encoded in pieces, with the tokens that it would get as a whole.
-import { TimeSlice } from '../../../shared/async/time-slice.js';
+// A long text is encoded in pieces, with the tokens that it would get as a whole.
 import type { Tokenizer } from '../models/tokenizer.js';
-import type { Text } from './texts.js';
+
+/** A whole text, or the fragments of one that may be too long to hold, which must be read before the next text. */
+export type Text = string | AsyncIterable<string>;
 
 type Encode = Tokenizer['encode'];
 
@@ -58,11 +59,15 @@ function findCut(text: string, from: number, to: number, encode: Encode): Cut | 
   }
 }
 
-function* tokensOf(text: Text, encode: Encode, pieceCharacters: number): Generator<number[]> {
+export async function* tokenPieces(
+  text: Text,
+  encode: Encode,
+  pieceCharacters = PIECE_CHARACTERS,
+): AsyncGenerator<number[]> {
   let last: Cut = { at: 0, context: '', contextTokens: 0 };
   let pending = '';
   let length = pieceCharacters;
-  for (const fragment of typeof text === 'string' ? [text] : text) {
+  for await (const fragment of typeof text === 'string' ? [text] : text) {
     pending += fragment;
     while (pending.length > last.context.length + length + CONTEXT_CHARACTERS) {
       const to = last.context.length + length;
@@ -79,37 +84,4 @@ function* tokensOf(text: Text, encode: Encode, pieceCharacters: number): Generat
     }
   }
   yield encode(pending).slice(last.contextTokens);
-}
-
-/** Each text between the model's start and end tokens, a piece at a time. */
-export function* tokenPieces(
-  texts: Iterable<Text>,
-  { encode, startOfText, endOfText }: Pick<Tokenizer, 'encode' | 'startOfText' | 'endOfText'>,
-  pieceCharacters = PIECE_CHARACTERS,
-): Generator<number[]> {
-  for (const text of texts) {
-    if (typeof text === 'string' && text.trim() === '') continue;
-    if (startOfText !== undefined) yield [startOfText];
-    yield* tokensOf(text, encode, pieceCharacters);
-    yield [endOfText];
-  }
-}
-
-/** Holds every token in memory. It yields to the event loop, so that reports go on meanwhile. */
-export async function tokenize(texts: Iterable<Text>, tokenizer: Tokenizer, signal?: AbortSignal): Promise<Int32Array> {
-  let ids = new Int32Array(1024);
-  let count = 0;
-  const slice = new TimeSlice();
-  for (const piece of tokenPieces(texts, tokenizer)) {
-    if (count + piece.length > ids.length) {
-      const larger = new Int32Array(2 * (count + piece.length));
-      larger.set(ids);
-      ids = larger;
-    }
-    ids.set(piece, count);
-    count += piece.length;
-    if (slice.isOver) await slice.next();
-    signal?.throwIfAborted();
-  }
-  return ids.slice(0, count);
 }

@@ -1,0 +1,109 @@
+// The tokens of a record that has a row to itself. Those that do not count towards the loss are given as `~id`.
+import { InputError } from '../../../shared/base/errors.js';
+import type { Chat } from '../models/chat.js';
+import type { RenderedConversation, Span } from '../models/chat-answers.js';
+import type { ChatMessage } from '../models/chat-template.js';
+import type { Tokenizer } from '../models/tokenizer.js';
+import type { ChatExample } from './forms.js';
+import type { Notify } from './summary.js';
+import type { Reading } from './token-run.js';
+
+type Note = (notice: Parameters<Notify>[0], count?: number) => void;
+
+/**
+ * For places in the text, in rising order: how many of `ids` lie wholly before each. Each stretch is encoded again
+ * after the one before it, since a tokenizer may treat the start of a text specially.
+ */
+function tokenCounter(text: string, ids: number[], encode: Tokenizer['encode']): (place: number) => number {
+  let contextFrom = 0;
+  let from = 0;
+  let tokens = 0;
+  return (place) => {
+    if (place >= text.length) return ids.length;
+    if (place <= from) return tokens;
+    const stretch = encode(text.slice(contextFrom, place)).slice(encode(text.slice(contextFrom, from)).length);
+    const differsAt = stretch.findIndex((id, index) => id !== ids[tokens + index]);
+    if (differsAt >= 0) return tokens + differsAt;
+    contextFrom = from;
+    from = place;
+    tokens += stretch.length;
+    return tokens;
+  };
+}
+
+/** The text is encoded whole, as it will be in use. A token that lies across the start of an answer counts. */
+function countingOnly(answers: Span[], text: string, encode: Tokenizer['encode']): number[] {
+  const ids = encode(text);
+  const tokensBefore = tokenCounter(text, ids, encode);
+  const marked = ids.map((id) => ~id);
+  for (const { from, to } of answers)
+    for (let at = tokensBefore(from), end = tokensBefore(to); at < end; at++) marked[at] = ids[at];
+  return marked;
+}
+
+export function pairTokens(
+  prompt: string,
+  completion: string,
+  { encode, startOfText, endOfText }: Tokenizer,
+): number[] {
+  if (completion.trim() === '') return [];
+  const text = prompt + completion;
+  const ids = countingOnly([{ from: prompt.length, to: text.length }], text, encode);
+  return [...(startOfText === undefined ? [] : [~startOfText]), ...ids, endOfText];
+}
+
+function withCallsAsText({ tool_calls: calls = [], ...message }: ChatMessage): ChatMessage {
+  const written = calls.map((call) => `<tool_call>\n${JSON.stringify(call.function)}\n</tool_call>`);
+  return { ...message, content: [message.content, ...written].filter(Boolean).join('\n') };
+}
+
+/** Results that follow each other become one turn, since such templates want the roles to alternate. */
+function withResultsAsUser(messages: ChatMessage[]): ChatMessage[] {
+  const changed: ChatMessage[] = [];
+  for (const [index, message] of messages.entries()) {
+    const content = `<tool_response>\n${message.content}\n</tool_response>`;
+    if (message.role !== 'tool') changed.push(message);
+    else if (messages[index - 1]?.role === 'tool') changed[changed.length - 1].content += `\n${content}`;
+    else changed.push({ role: 'user', content });
+  }
+  return changed;
+}
+
+function render(chat: Chat, { turns, tools, variables }: ChatExample, note: Note): RenderedConversation {
+  let messages = turns.map(({ message }) => message);
+  const reads = (name: string): boolean => chat.reads(name, { messages, tools });
+  if (tools && !reads('tools')) note('tools');
+  const calls = messages.flatMap((message) => message.tool_calls ?? []).length;
+  if (calls > 0 && !reads('tool_calls')) {
+    note('callsAsText', calls);
+    messages = messages.map(withCallsAsText);
+  }
+  const results = messages.filter(({ role }) => role === 'tool').length;
+  try {
+    return chat.render({ messages, tools, variables });
+  } catch (error) {
+    if (!(error instanceof InputError) || results === 0 || reads('tool_calls')) throw error;
+    note('resultsAsUser', results);
+    return chat.render({ messages: withResultsAsUser(messages), tools, variables });
+  }
+}
+
+/** None if there is nothing to learn. */
+export function chatTokens(example: ChatExample, chat: Chat, loss: Reading['loss'], note: Note): number[] {
+  const answers = example.turns.filter(({ message }) => message.role === 'assistant');
+  const hasAnswer = answers.some(
+    ({ message, isLearnt }) => isLearnt && (message.content.trim() !== '' || message.tool_calls),
+  );
+  if (loss !== 'all' && !hasAnswer) return [];
+  const { text, answers: spans, unwritten } = render(chat, example, note);
+  note('unwritten', unwritten);
+  note(
+    'otherParts',
+    example.turns.reduce((count, { otherParts }) => count + otherParts, 0),
+  );
+  note('reasoning', answers.filter(({ message }) => !text.includes(message.reasoning_content?.trim() ?? '')).length);
+  const { encode } = chat.tokenizer;
+  if (loss === 'all') return encode(text);
+  const learnt = spans.flatMap((span, index) => (span && answers[index]?.isLearnt !== false ? span : []));
+  return countingOnly(learnt, text, encode);
+}
