@@ -1,46 +1,108 @@
-import { existsSync, statSync } from 'node:fs';
-import { join, resolve } from 'node:path';
-import { InputError } from '../../shared/base/errors.js';
+import { readFile } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import { EdgesplitError, InputError, messageOf } from '../../shared/base/errors.js';
 import type { ApiClient } from '../../shared/client/api-client.js';
-import { checkpointsOf, downloadCheckpoint, readCheckpointList } from '../../shared/client/checkpoints.js';
-import type { CheckpointHeader } from '../../shared/protocol/checkpoint.js';
-import { adapterOf, checkLayers } from '../training/lora/layers.js';
-import { decodeLayers } from '../training/lora/tensors.js';
-import { adapterLayerLength } from '../training/models/adapter.js';
-import { writeDemoModel } from '../training/models/demo-model.js';
+import { readFileBytes } from '../../shared/hub/file-bytes.js';
+import { findModelFile, locateModel, unknownModel } from '../../shared/hub/model-folder.js';
+import type { FetchOptions } from '../../shared/models/fetching.js';
+import { CONFIG_FILE } from '../../shared/models/file-names.js';
+import { NO_ADAPTER } from '../training/engine.js';
+import {
+  adapterFiles,
+  CARD_FILE,
+  type Files,
+  type TokenizerSource,
+  tokenizerFiles,
+} from '../training/export/adapter-files.js';
+import { modelCard } from '../training/export/card.js';
+import { mergedConfig, mergedWeights } from '../training/export/merge.js';
+import type { TrainingRecord } from '../training/export/trained.js';
 import { DEMO_MODEL } from '../training/models/demo-name.js';
-import { writePeftAdapter } from '../training/models/peft.js';
+import { factsFromConfig } from '../training/models/facts.js';
+import { openModel } from '../training/models/model.js';
+import { weightShapes } from '../training/models/shapes.js';
+import { type ModelSource, readConfig } from '../training/models/source.js';
+import {
+  type AdapterSource,
+  downloadTrained,
+  openAdapted,
+  otherWeightsWarning,
+  type StoredAdapter,
+} from './adapter-source.js';
+import { ExportFolder, MERGED_WEIGHTS_FILE } from './export-folder.js';
 
-export interface ExportOptions {
-  device: string;
-  /** Default: the job in which the device saved last. */
-  job?: string;
+export interface ExportOptions extends FetchOptions {
   folder: string;
-  /** Replace an adapter that the folder already holds. */
+  /** Replace an earlier export in the folder. */
   force?: boolean;
+  /** The base model, in place of the one that the adapter names. */
+  model?: string;
+  /** Is told what was left out of the export, and why. */
+  warn?(message: string): void;
 }
 
-/** Writes a device's newest stored adapter as a PEFT folder. It needs no copy of the base model. */
-export async function exportAdapter(
-  api: ApiClient,
-  { device, job, folder, force }: ExportOptions,
-): Promise<CheckpointHeader> {
-  if (folder === '' || (existsSync(folder) && !statSync(folder).isDirectory()))
-    throw new InputError(`"${folder}" is not a folder. Name one with --out.`);
-  if (!force && existsSync(join(folder, 'adapter_model.safetensors')))
-    throw new InputError(`${folder} holds an adapter already. Choose another --out, or pass --force to replace it.`);
-  const { checkpoints: all, unreadable } = await readCheckpointList(api);
-  // One whose description is damaged is not listed, and only asking for it tells whether it is this one.
-  const isListed = all.some((stored) => stored.job === job && stored.device === device);
-  if (unreadable && job !== undefined && !isListed) await downloadCheckpoint(api, job, device);
-  const [newest] = checkpointsOf(job === undefined ? all : checkpointsOf(all, 'job', job), 'device', device);
-  const { header, state } = await downloadCheckpoint(api, newest.job, device);
-  const layers = decodeLayers(state, header.layout.layers, adapterLayerLength(header.layout, header.rank));
-  checkLayers(layers);
+/** Fetches none of the weights. */
+async function openTokenizerSource(name: string, options: FetchOptions): Promise<TokenizerSource> {
+  if (name === DEMO_MODEL) return openModel(name);
+  const folder = locateModel(name);
+  if (!folder) throw unknownModel(name);
+  const read: TokenizerSource['readFile'] = async (fileName, fetching = {}) => {
+    const path = await findModelFile(folder, fileName, fetching);
+    return path === undefined ? undefined : readFile(path);
+  };
+  const config = await readConfig(name, { readFile: read } as ModelSource, options);
+  return { name, config, facts: factsFromConfig(config, name), readFile: read };
+}
 
-  // The demo's base model is on no hub, so it goes beside the adapter.
-  const name = header.model === DEMO_MODEL ? resolve(folder, 'base') : header.model;
-  if (header.model === DEMO_MODEL) writeDemoModel(name);
-  writePeftAdapter(folder, { name, facts: header.layout }, adapterOf(layers, header));
-  return header;
+function warnOf(leftAlone: string[], { folder, warn }: ExportOptions): void {
+  if (leftAlone.length > 0) warn?.(`${folder} had its own ${leftAlone.join(', ')}, which the export did not replace.`);
+}
+
+/** Writes a stored adapter as a PEFT folder. Without a copy of the base model, only the tokenizer is left out. */
+export async function exportAdapter(api: ApiClient, options: ExportOptions & StoredAdapter): Promise<TrainingRecord> {
+  const { signal, progress } = options;
+  const folder = await ExportFolder.open(options.folder, { force: options.force });
+  const trained = await downloadTrained(api, options);
+  const alone = { trained, folder: resolve(folder.path) };
+  let files: Files;
+  try {
+    const model = await openTokenizerSource(options.model ?? trained.record.model, { signal, progress });
+    files = await adapterFiles({ ...alone, model }, { signal, progress });
+  } catch (error) {
+    if (!(error instanceof EdgesplitError) || options.model !== undefined) throw error;
+    files = await adapterFiles(alone);
+    options.warn?.(
+      `The export has no tokenizer. ${messageOf(error)} To add it, export again with --model and --force.`,
+    );
+  }
+  warnOf(folder.write(files, trained.record), options);
+  return trained.record;
+}
+
+/** Writes a whole model that `transformers` loads. Gives its base model's name, and the adapter's record if it has one. */
+export async function exportMerged(
+  adapterSource: NonNullable<AdapterSource['adapter']>,
+  options: ExportOptions & { onWritten?(doneBytes: number, totalBytes: number): void },
+): Promise<{ baseModel: string; record?: TrainingRecord }> {
+  const { signal, progress } = options;
+  const folder = await ExportFolder.open(options.folder, { merge: true, force: options.force });
+  const adapted = await openAdapted({ adapter: adapterSource, model: options.model }, { signal, progress });
+  const { model, adapter = NO_ADAPTER, record } = adapted;
+  if (model.folder !== undefined && resolve(model.folder) === resolve(folder.path))
+    throw new InputError(`${folder.path} is the base model itself. Choose another --out.`);
+  const mismatch = otherWeightsWarning(adapted);
+  if (mismatch && options.model === undefined) throw new InputError(mismatch);
+  if (mismatch) options.warn?.(mismatch);
+
+  const baseModel = mismatch ? model.name : (record?.model ?? model.name);
+  const card = modelCard({ baseModel, layout: model.facts, adapter, record, isMerged: true });
+  const files: Files = new Map([
+    ...(await tokenizerFiles(model, record?.isChat, { signal, progress })),
+    [CARD_FILE, new TextEncoder().encode(card)],
+    [CONFIG_FILE, mergedConfig(model)],
+  ]);
+  await model.fetchTensors(weightShapes(model.facts).keys(), { signal, progress });
+  await folder.writeLarge(MERGED_WEIGHTS_FILE, mergedWeights(model, adapter, readFileBytes, options.onWritten), signal);
+  warnOf(folder.write(files, record, [MERGED_WEIGHTS_FILE]), options);
+  return { baseModel, record };
 }

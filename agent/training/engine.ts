@@ -31,6 +31,12 @@ export interface ServerResult {
   cutGradient: Float32Array;
 }
 
+/** Is given the next token's logits, which it may change. */
+export type ChooseToken = (logits: Float32Array) => number | undefined;
+
+/** The adapter that leaves the base model as it is, for `generate`. */
+export const NO_ADAPTER: Adapter = { rank: 1, alpha: 1, layers: [] };
+
 /** Which base weights an engine holds. */
 export interface ModelPart {
   embeddings: boolean;
@@ -82,6 +88,12 @@ export interface Engine {
   finish(adapter: Adapter, activations: Float32Array, labels: Tokens, signal?: AbortSignal): Promise<ServerResult>;
   /** Server: the loss alone, for evaluation. */
   loss(adapter: Adapter, activations: Float32Array, labels: Tokens, signal?: AbortSignal): Promise<number>;
+  /**
+   * Built-in engine only. Reads `prompt`, and then each token that `choose` gives, until that gives none or the row is
+   * as long as the model takes. An adapter with no layers is the base model. It is all one call, and others wait for
+   * it. What a prompt shares with the last call's tokens is not computed again, unless a `forward` came between.
+   */
+  generate(adapter: Adapter, prompt: Int32Array, choose: ChooseToken, signal?: AbortSignal): Promise<void>;
   close(): Promise<void>;
 }
 

@@ -18,7 +18,15 @@ export interface WorkerRequest {
   values: Float32Array;
 }
 
-/** The values at the cut, unless the call gives none, and then each layer's gradient. */
+/** Runs more tokens of one row through the whole model. The worker keeps their keys and values until a `forward`. */
+export interface PredictRequest {
+  call: 'predict';
+  ids: Int32Array;
+  /** The start of a row with this adapter, or the first `tokens` of the row that is kept. */
+  after: { adapter: Adapter } | { tokens: number };
+}
+
+/** The values at the cut, unless the call gives none, and then each layer's gradient. For `predict`, the last logits. */
 export interface WorkerReply {
   loss: number;
   arrays: Float32Array[];
@@ -29,10 +37,10 @@ export interface EngineWorker {
   /** Settles once the weights are loaded. */
   ready: Promise<EngineHardware>;
   /** Rejects with an `EngineCrashError` if the worker dies. */
-  run(request: WorkerRequest): Promise<WorkerReply>;
+  run(request: WorkerRequest | PredictRequest): Promise<WorkerReply>;
   /**
    * Loads what it lacks of `part`, whose tensors are on this machine, and frees the rest. It may drop what `forward`
-   * kept.
+   * or `predict` kept.
    */
   hold(part: ModelPart): Promise<void>;
   isAlive(): boolean;

@@ -1,12 +1,10 @@
 // Which linear maps of each layer get LoRA.
 import { InputError } from '../../../shared/base/errors.js';
 import { closestName } from '../../../shared/base/validation.js';
+import { ALL_LINEAR } from '../../../shared/protocol/job.js';
 import { type LoraTarget, linearsOf, type ModelFacts } from './facts.js';
 import { FAMILIES } from './families/table.js';
 import type { ModelData } from './source.js';
-
-/** Every linear map of every layer. As in `peft`, the head is not among them. */
-export const ALL_LINEAR = 'all-linear';
 
 const lastName = (module: string): string => module.slice(module.lastIndexOf('.') + 1);
 

@@ -8,8 +8,9 @@ import {
   wholeModelStep,
 } from '../../../agent/training/engine.js';
 import { Decoder, type DecoderOptions } from '../../../agent/training/engines/builtin/decoder.js';
-import { type StoredFormat, wasmMatrices } from '../../../agent/training/engines/builtin/frozen.js';
+import { type FrozenMatrix, wasmMatrices } from '../../../agent/training/engines/builtin/frozen.js';
 import { Machine } from '../../../agent/training/engines/builtin/machine.js';
+import { RowFormat, type StoredFormat } from '../../../agent/training/engines/builtin/row-format.js';
 import { openEngine } from '../../../agent/training/engines/open.js';
 import { initialAdapterLayer } from '../../../agent/training/models/adapter.js';
 import { factsFromConfig } from '../../../agent/training/models/facts.js';
@@ -119,16 +120,24 @@ describe('results', () => {
 });
 
 describe('weights', () => {
+  async function firstRowOf(matrix: FrozenMatrix) {
+    let row = new Float32Array();
+    await matrix.readRows([0], (values) => {
+      row = values.slice();
+    });
+    return row;
+  }
+
   test.each(['F16', 'BF16'] as StoredFormat[])('every %s value is widened exactly', async (dtype) => {
     const stored = new Uint8Array(Uint16Array.from({ length: 2 ** 16 }, (_, bits) => bits).buffer);
     const machine = await Machine.start(factsFromConfig(TINY_GPT2, 'x').architecture, ONE_THREAD);
-    const matrix = wasmMatrices(machine)(1, 2 ** 16, dtype, dtype);
+    const matrix = wasmMatrices(machine)(1, new RowFormat(machine, 2 ** 16, dtype, dtype));
     matrix.store(0, stored);
     const tensor = { path: '', name: '', dtype, shape: [2 ** 16], startByte: 0, bytes: stored.length };
     const expected = await readValues(tensor, async (_path, start, into) =>
       into.set(stored.subarray(start, start + into.length)),
     );
-    const actual = await matrix.readRow(0);
+    const actual = await firstRowOf(matrix);
     expect(expected.findIndex((value, index) => !Object.is(value, actual[index]))).toBe(-1);
   });
 
@@ -138,9 +147,9 @@ describe('weights', () => {
   ] as const)('narrowed to %s are within half a step', async (held, halfStep) => {
     const values = randomValues(101, 1, 'row');
     const machine = await Machine.start(factsFromConfig(TINY_GPT2, 'x').architecture, ONE_THREAD);
-    const matrix = wasmMatrices(machine)(1, values.length, 'F32', held);
+    const matrix = wasmMatrices(machine)(1, new RowFormat(machine, values.length, 'F32', held));
     matrix.store(0, new Uint8Array(values.buffer));
-    const narrowed = await matrix.readRow(0);
+    const narrowed = await firstRowOf(matrix);
     expect(narrowed).not.toEqual(values);
     expect(values.filter((value, index) => !(Math.abs(narrowed[index] - value) <= halfStep(value)))).toHaveLength(0);
   });

@@ -1,5 +1,7 @@
 import type { LayerAttention, Rotation } from '../../models/families/family.js';
 import { attentionScratchBytes } from './attention-tasks.js';
+import type { KeyValueCache } from './cache.js';
+import { cachedScratchBytes } from './cache-tasks.js';
 import { featuresOf, PANEL_TOKENS, type Panels } from './layout.js';
 import type { Workspace } from './workspace.js';
 
@@ -12,7 +14,7 @@ function anglesOf(space: Workspace, { radiansPerToken, gain }: Rotation): Panels
   const values = new Float32Array(2 * pairs);
   for (let position = 0; position < space.paddedTokens; position++) {
     for (let pair = 0; pair < pairs; pair++) {
-      const angle = Math.fround(position * Math.fround(radiansPerToken[pair]));
+      const angle = Math.fround((space.firstPosition + position) * Math.fround(radiansPerToken[pair]));
       values[pair] = gain * Math.cos(angle);
       values[pairs + pair] = gain * Math.sin(angle);
     }
@@ -57,10 +59,33 @@ function eachHead(
   ]);
 }
 
+function eachKeyHead(space: Workspace, cache: KeyValueCache, layer: number, tensors: Panels[]): void {
+  const { machine, facts, tokens } = space;
+  const { headWidth, keyValueHeads, attention } = facts.architecture;
+  const allTokens = cache.length + tokens;
+  const scratch = space.once('attention scratch', () =>
+    machine.allocate(machine.threads.count * cachedScratchBytes(allTokens, headWidth)),
+  );
+  machine.threads.run('attendCached', keyValueHeads, [
+    scratch,
+    cache.firstBlockOf(layer),
+    cache.blockBytes,
+    cache.length,
+    tokens,
+    facts.heads / keyValueHeads,
+    headWidth,
+    attention[layer].window ?? allTokens + PANEL_TOKENS,
+    attention[layer].scale,
+    ...tensors.flatMap(({ address, strideBytes }) => [address, strideBytes]),
+  ]);
+}
+
 /** Rotates the queries and keys in place. */
-export function attend(space: Workspace, settings: LayerAttention, inputs: QueriesKeysValues, output: Panels): Panels {
+export function attend(space: Workspace, layer: number, inputs: QueriesKeysValues, output: Panels): Panels {
+  const settings = space.facts.architecture.attention[layer];
   rotate(space, settings, inputs, 1);
-  eachHead(space, 'attend', settings, [...inputs, output]);
+  if (space.cache) eachKeyHead(space, space.cache, layer, [...inputs, output]);
+  else eachHead(space, 'attend', settings, [...inputs, output]);
   return output;
 }
 

@@ -1,8 +1,9 @@
-import type { EngineOptions, Tokens } from '../../engine.js';
+import type { Adapter, EngineOptions, Tokens } from '../../engine.js';
 import type { ModelFacts } from '../../models/facts.js';
-import type { WorkerReply, WorkerRequest } from '../worker.js';
+import type { PredictRequest, WorkerReply, WorkerRequest } from '../worker.js';
+import { KeyValueCache } from './cache.js';
 import { type NewMatrix, wasmMatrices } from './frozen.js';
-import { runHead } from './head.js';
+import { lastLogits, runHead } from './head.js';
 import { type LayerPass, runLayer } from './layer.js';
 import type { Panels } from './layout.js';
 import { Machine, type MachineOptions } from './machine.js';
@@ -16,12 +17,20 @@ export interface DecoderOptions extends MachineOptions, Pick<EngineOptions, 'wei
   matrices?(machine: Machine): NewMatrix;
 }
 
+/** A text that is being generated. */
+interface Sequence {
+  adapter: Adapter;
+  cache: KeyValueCache;
+}
+
 /**
- * The built-in engine: whatever part of a model it was given, and the four calls on it. It takes one call at a time.
- * Its memory holds the weights, above them what the last `forward` kept, and above that the call under way.
+ * The built-in engine: whatever part of a model it was given, and the calls on it. It takes one call at a time.
+ * Its memory holds the weights, above them what the last `forward` or `predict` kept, and then the call under way.
  */
 export class Decoder {
-  private kept: { space: Workspace; passes: LayerPass[]; startAddress: number } | undefined;
+  private kept:
+    | { startAddress: number; forward?: { space: Workspace; passes: LayerPass[] }; sequence?: Sequence }
+    | undefined;
 
   private constructor(
     private readonly facts: ModelFacts,
@@ -36,13 +45,14 @@ export class Decoder {
     return new Decoder(facts, machine, weights, options.progressed);
   }
 
-  /** Drops what `forward` kept. */
+  /** Drops what was kept. */
   store(rows: WeightRows): void {
     this.dropKept();
     this.weights.store(rows);
   }
 
-  run(request: WorkerRequest): Promise<WorkerReply> {
+  run(request: WorkerRequest | PredictRequest): Promise<WorkerReply> {
+    if (request.call === 'predict') return this.predict(request);
     if (request.call === 'forward') return this.forward(request);
     return request.call === 'backward' ? this.backward(request) : this.finish(request);
   }
@@ -52,13 +62,13 @@ export class Decoder {
     const startAddress = this.machine.top;
     const space = this.workspace(request.tokens, true);
     const { passes, output } = await this.runLayers(space, request, 0, await this.embed(request.tokens));
-    this.kept = { space, passes, startAddress };
+    this.kept = { startAddress, forward: { space, passes } };
     return { loss: 0, arrays: [space.read(output)] };
   }
 
   private async backward({ values }: WorkerRequest): Promise<WorkerReply> {
-    if (!this.kept) throw new Error('backward has no forward before it');
-    const { space, passes } = this.kept;
+    if (!this.kept?.forward) throw new Error('backward has no forward before it');
+    const { space, passes } = this.kept.forward;
     const gradient = space.write(space.temporary('gradient', this.facts.hidden), values);
     const arrays = await this.runBack(passes, gradient, false);
     this.dropKept();
@@ -79,6 +89,30 @@ export class Decoder {
     return { loss, arrays };
   }
 
+  private async predict({ ids, after }: PredictRequest): Promise<WorkerReply> {
+    const { machine, facts } = this;
+    if ('adapter' in after) {
+      this.dropKept();
+      const sequence = { adapter: after.adapter, cache: new KeyValueCache(machine, facts) };
+      this.kept = { startAddress: machine.top, sequence };
+    }
+    if (!this.kept?.sequence) throw new Error('predict has no tokens to go on from');
+    const { adapter, cache } = this.kept.sequence;
+    if ('tokens' in after) cache.length = after.tokens;
+    cache.makeRoomFor(ids.length);
+    const space = new Workspace(machine, this.weights, facts, 1, ids.length, false, cache);
+    let hidden = space.write(
+      space.temporary('residual', facts.hidden),
+      await this.embed({ rows: 1, ids }, cache.length),
+    );
+    for (let layer = 0; layer < facts.layers; layer++) {
+      hidden = (await runLayer(space, layer, adapter, adapter.layers.at(layer), hidden)).output;
+      this.progressed();
+    }
+    cache.length += ids.length;
+    return { loss: 0, arrays: [await lastLogits(space, hidden)] };
+  }
+
   private workspace({ rows, ids }: Tokens, trains: boolean): Workspace {
     return new Workspace(this.machine, this.weights, this.facts, rows, ids.length / rows, trains);
   }
@@ -88,19 +122,19 @@ export class Decoder {
     this.kept = undefined;
   }
 
-  private async embed({ rows, ids }: Tokens): Promise<Float32Array> {
+  private async embed({ rows, ids }: Tokens, firstPosition = 0): Promise<Float32Array> {
     const { hidden, architecture } = this.facts;
-    const tokens = this.weights.matrix(architecture.tokenEmbeddings);
-    const positions = architecture.positionEmbeddings && this.weights.matrix(architecture.positionEmbeddings);
     const scale = Math.fround(architecture.embeddingScale);
     const embedded = new Float32Array(ids.length * hidden);
-    const none = new Float32Array(hidden);
-    for (const [index, id] of ids.entries()) {
-      const token = await tokens.readRow(id);
-      const position = positions ? await positions.readRow(index % (ids.length / rows)) : none;
-      for (let feature = 0; feature < hidden; feature++)
-        embedded[index * hidden + feature] = scale * token[feature] + position[feature];
+    if (architecture.positionEmbeddings) {
+      const positions = ids.map((_, index) => firstPosition + (index % (ids.length / rows)));
+      await this.weights
+        .matrix(architecture.positionEmbeddings)
+        .readRows(positions, (position, index) => embedded.set(position, index * hidden));
     }
+    await this.weights.matrix(architecture.tokenEmbeddings).readRows(ids, (token, index) => {
+      for (let feature = 0; feature < hidden; feature++) embedded[index * hidden + feature] += scale * token[feature];
+    });
     return embedded;
   }
 

@@ -1,8 +1,7 @@
-import { FLOAT_BYTES, type Panels, roundUp, SEGMENT_BYTES, TILE, type WeightFormat } from './layout.js';
+import { FLOAT_BYTES, type Panels, roundUp, TILE } from './layout.js';
 import type { Machine } from './machine.js';
+import type { RowFormat } from './row-format.js';
 import { BLOCK_BYTES, FORMATS, PANELS_PER_TASK } from './tasks.js';
-
-export type StoredFormat = Exclude<WeightFormat, 'I8'>;
 
 export interface Product {
   input: Panels;
@@ -13,95 +12,90 @@ export interface Product {
   firstRow?: number;
   /** Adds to the output, and does not replace it. */
   accumulates?: boolean;
+  /** Only the first token counts. The output's others may be any finite numbers. */
+  isOneToken?: boolean;
 }
+
+/** `values` may be overwritten once it returns. */
+export type RowReader = (values: Float32Array, index: number) => void;
 
 /** A matrix of base weights. It is all that a backend for a GPU has to provide. */
 export interface FrozenMatrix {
   /** Takes whole rows, as their file has them. */
   store(firstRow: number, stored: Uint8Array): void;
-  /** The result may be overwritten by the next call. */
-  readRow(row: number): Float32Array | Promise<Float32Array>;
+  readRows(rows: ArrayLike<number>, use: RowReader): void | Promise<void>;
   multiply(product: Product): void | Promise<void>;
 }
 
-export type NewMatrix = (rows: number, columns: number, stored: StoredFormat, held: WeightFormat) => FrozenMatrix;
+export type NewMatrix = (rows: number, format: RowFormat) => FrozenMatrix;
 
 /** A matrix in the machine's own memory. */
 class TiledMatrix implements FrozenMatrix {
-  private readonly segments: number;
   private readonly tileBytes: number;
   private readonly tiles: number;
-  /** One row in 32 bits. */
-  private readonly row: number;
 
   constructor(
     private readonly machine: Machine,
     private readonly blocks: number,
     rows: number,
-    private readonly columns: number,
-    private readonly stored: StoredFormat,
-    private readonly held: WeightFormat,
+    private readonly format: RowFormat,
   ) {
-    this.segments = Math.ceil(columns / TILE);
-    this.tileBytes = TILE * SEGMENT_BYTES[held];
-    const bandBytes = this.segments * this.tileBytes;
+    this.tileBytes = TILE * format.segmentBytes;
+    const bandBytes = format.segments * this.tileBytes;
     const bands = Math.ceil(rows / TILE);
-    this.row = machine.allocate(roundUp(columns, TILE) * FLOAT_BYTES);
     this.tiles = machine.allocate(bands * bandBytes);
     machine.kernels.clear(this.tiles + (bands - 1) * bandBytes, bandBytes);
   }
 
   store(firstRow: number, stored: Uint8Array): void {
-    const { machine, segments, tileBytes, held } = this;
-    const { kernels, top } = machine;
-    const rowBytes = (this.columns * SEGMENT_BYTES[this.stored]) / TILE;
-    const staged = machine.allocate(segments * SEGMENT_BYTES[this.stored]);
-    kernels.clear(staged, segments * SEGMENT_BYTES[this.stored]);
-    for (let start = 0; start < stored.length; start += rowBytes) {
-      machine.bytes.set(stored.subarray(start, start + rowBytes), staged);
-      const to = this.firstSegment(firstRow + start / rowBytes);
-      if (held === this.stored) (held === 'F32' ? kernels.widenF32 : kernels.copy16)(staged, to, tileBytes, segments);
-      else {
-        kernels[`widen${this.stored}`](staged, this.row, SEGMENT_BYTES.F32, segments);
-        (held === 'I8' ? kernels.narrowToI8 : kernels.narrowToBF16)(this.row, to, tileBytes, segments);
-      }
-    }
-    machine.top = top;
+    this.format.hold(stored, (row) => this.firstSegment(firstRow + row), this.tileBytes);
   }
 
-  readRow(row: number): Float32Array {
-    const widen = this.machine.kernels[`widen${this.held}`];
-    const first = this.firstSegment(row);
-    for (let segment = 0; segment < this.segments; segment++)
-      widen(first + segment * this.tileBytes, this.row + segment * SEGMENT_BYTES.F32, 0, 1);
-    return this.machine.floatsAt(this.row, this.columns);
+  readRows(rows: ArrayLike<number>, use: RowReader): void {
+    for (let index = 0; index < rows.length; index++)
+      use(this.format.widen(this.firstSegment(rows[index]), this.tileBytes), index);
   }
 
-  multiply({ input, output, outputsAre, firstRow = 0, accumulates = false }: Product): void {
+  multiply({ input, output, outputsAre, firstRow = 0, accumulates = false, isOneToken }: Product): void {
+    const { machine, tileBytes, format } = this;
     const byRows = outputsAre === 'rows';
-    const bandBytes = this.segments * this.tileBytes;
-    const tasks = Math.ceil(output.width / TILE) * Math.ceil(output.count / PANELS_PER_TASK);
-    this.machine.threads.run('frozenProduct', tasks, [
+    const bandBytes = format.segments * tileBytes;
+    const outputTiles = Math.ceil(output.width / TILE);
+    const weights = [
       this.firstSegment(firstRow),
-      FORMATS.indexOf(this.held),
-      byRows ? bandBytes : this.tileBytes,
-      byRows ? this.tileBytes : bandBytes,
+      FORMATS.indexOf(format.held),
+      byRows ? bandBytes : tileBytes,
+      byRows ? tileBytes : bandBytes,
       Number(byRows),
       this.blocks,
       Number(accumulates),
-      output.count,
-      ...[input, output].flatMap(({ address, strideBytes, width }) => [address, strideBytes, width]),
+    ];
+    if (!isOneToken) {
+      const tensors = [input, output].flatMap(({ address, strideBytes, width }) => [address, strideBytes, width]);
+      const tasks = outputTiles * Math.ceil(output.count / PANELS_PER_TASK);
+      machine.threads.run('frozenProduct', tasks, [...weights, output.count, ...tensors]);
+      return;
+    }
+    const rowBytes = roundUp(input.width, TILE) * FLOAT_BYTES;
+    const row = machine.allocate(rowBytes);
+    machine.kernels.firstToken(input.address, input.width, row, rowBytes);
+    machine.threads.run('frozenTokenProduct', outputTiles, [
+      ...weights,
+      row,
+      input.width,
+      output.address,
+      output.width,
     ]);
+    machine.top = row;
   }
 
   private firstSegment(row: number): number {
-    return (
-      this.tiles + Math.floor(row / TILE) * this.segments * this.tileBytes + (row % TILE) * SEGMENT_BYTES[this.held]
-    );
+    const { segments, segmentBytes } = this.format;
+    return this.tiles + Math.floor(row / TILE) * segments * this.tileBytes + (row % TILE) * segmentBytes;
   }
 }
 
 export function wasmMatrices(machine: Machine): NewMatrix {
   const blocks = machine.allocate(machine.threads.count * BLOCK_BYTES);
-  return (...shapeAndFormats) => new TiledMatrix(machine, blocks, ...shapeAndFormats);
+  return (rows, format) => new TiledMatrix(machine, blocks, rows, format);
 }

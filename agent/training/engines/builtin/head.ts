@@ -7,6 +7,7 @@ import { FEATURE_BYTES, FLOAT_BYTES, featuresOf, PANEL_TOKENS, type Panels, TILE
 import type { Workspace } from './workspace.js';
 
 const SLAB_ROWS = 32 * TILE;
+const ONE_TOKEN_SLAB_ROWS = 256 * TILE;
 
 /** A token that has a label. Its logit is kept apart from the others, so that a small loss keeps its digits. */
 interface Labelled {
@@ -73,24 +74,51 @@ export async function runHead(
   }
   const { state, weighted } = await foldVocabulary(space, gathered, tokens, gradient !== undefined, progressed);
 
-  if (gradient) machine.clear(gradient);
   const folded = new Float32Array(2);
   let loss = 0;
-  for (const [index, { place, label, logit }] of tokens.entries()) {
+  const softmaxes = tokens.map(({ logit }, index) => {
     machine.readToken(state, index, folded);
     const [largestOther, others] = folded;
     const largest = Math.max(largestOther, logit);
     const otherScale = Math.exp(largestOther - largest);
     const total = others * otherScale + Math.exp(logit - largest);
     loss += (Math.log(total) + largest - logit) / tokens.length;
-    if (!gradient) continue;
-    const labelRow = await space.weights.matrix(headName(facts)).readRow(label);
-    const share = otherScale / total / tokens.length;
-    machine.readToken(weighted, index, values);
-    for (let feature = 0; feature < values.length; feature++)
-      values[feature] = share * (values[feature] - others * labelRow[feature]);
-    machine.writeToken(gradient, place, values);
-  }
-  if (gradient) space.normaliseBackward(finalNorm, input, gradient, gradient);
+    return { others, share: otherScale / total / tokens.length };
+  });
+  if (!gradient) return loss;
+
+  machine.clear(gradient);
+  await space.weights.matrix(headName(facts)).readRows(
+    tokens.map(({ label }) => label),
+    (labelRow, index) => {
+      const { others, share } = softmaxes[index];
+      machine.readToken(weighted, index, values);
+      for (let feature = 0; feature < values.length; feature++)
+        values[feature] = share * (values[feature] - others * labelRow[feature]);
+      machine.writeToken(gradient, tokens[index].place, values);
+    },
+  );
+  space.normaliseBackward(finalNorm, input, gradient, gradient);
   return loss;
+}
+
+/** Every logit of the last token of a single row. */
+export async function lastLogits(space: Workspace, hidden: Panels): Promise<Float32Array> {
+  const { machine, facts } = space;
+  const values = new Float32Array(facts.hidden);
+  const input = machine.allocatePanels(1, facts.hidden);
+  machine.readToken(hidden, space.tokens - 1, values);
+  machine.clear(input);
+  machine.writeToken(input, 0, values);
+  space.normalise(facts.architecture.finalNorm, input, input);
+
+  const matrix = space.weights.matrix(headName(facts));
+  const slab = machine.allocatePanels(1, Math.min(ONE_TOKEN_SLAB_ROWS, facts.vocabulary));
+  const logits = new Float32Array(facts.vocabulary);
+  for (let firstRow = 0; firstRow < facts.vocabulary; firstRow += slab.width) {
+    const output = featuresOf(slab, 0, Math.min(slab.width, facts.vocabulary - firstRow));
+    await matrix.multiply({ input, output, outputsAre: 'rows', firstRow, isOneToken: true });
+    machine.readToken(output, 0, logits.subarray(firstRow));
+  }
+  return logits;
 }

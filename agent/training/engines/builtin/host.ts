@@ -8,14 +8,15 @@ import { EngineCrashError, type EngineHardware, type ModelPart, partOf } from '.
 import type { ModelFacts } from '../../models/facts.js';
 import { WASM_BYTES } from '../../models/memory.js';
 import { weightShapes } from '../../models/shapes.js';
-import type { EngineWorker, WorkerReply, WorkerRequest, WorkerSetup } from '../worker.js';
-import type { StoredFormat } from './frozen.js';
+import type { EngineWorker, PredictRequest, WorkerReply, WorkerRequest, WorkerSetup } from '../worker.js';
 import { ACTIVATIONS } from './kernels/activations.js';
 import { roundUp, SEGMENT_BYTES, TILE } from './layout.js';
+import type { StoredFormat } from './row-format.js';
 import { heldFormat, type WeightRows } from './weights.js';
 
 export type ThreadSetup = Pick<WorkerSetup, 'weightBits'> & { facts: ModelFacts; threads: number };
-export type ThreadRequest = ({ call: 'start' } & ThreadSetup) | ({ call: 'store' } & WeightRows) | WorkerRequest;
+export type ThreadRequest =
+  ({ call: 'start' } & ThreadSetup) | ({ call: 'store' } & WeightRows) | WorkerRequest | PredictRequest;
 export type ThreadMessage = WorkerReply | 'progress';
 
 /** What the engine needs from where it runs. */
@@ -111,7 +112,7 @@ export class BuiltinWorker implements EngineWorker {
     }
   }
 
-  run(request: WorkerRequest): Promise<WorkerReply> {
+  run(request: WorkerRequest | PredictRequest): Promise<WorkerReply> {
     return this.call(request);
   }
 

@@ -52,7 +52,7 @@ function attentionBlock({ space, index, name, linear }: Layer): Block {
     for (const [at, norm] of headNorms.entries())
       inputs[at] = space.normalise(norm, raw[at], space.kept(`normalised ${at}`, raw[at].width), headWidth);
     return {
-      inner: attend(space, attention[index], inputs, space.kept('attended', width, exit.needsInput)),
+      inner: attend(space, index, inputs, space.kept('attended', width, exit.needsInput)),
       backward(attendedGradient) {
         const entryGradients = projections.map(({ module, outputs }) => space.temporary(`${module} gradient`, outputs));
         const gradients = separated(entryGradients);
@@ -119,21 +119,21 @@ async function residual(
   };
 }
 
-/** `lora` is this layer's part of the adapter. */
+/** `lora` is this layer's part of the adapter. Without it the layer is the base model's. */
 export async function runLayer(
   space: Workspace,
   index: number,
   { rank, alpha }: Pick<Adapter, 'rank' | 'alpha'>,
-  lora: Float32Array,
+  lora: Float32Array | undefined,
   input: Panels,
 ): Promise<LayerPass> {
   const { facts } = space;
   const { norms } = facts.architecture;
   const name = layerName(facts, index);
-  const loraGradient = new Float32Array(lora.length);
+  const loraGradient = new Float32Array(space.trains && lora ? lora.length : 0);
   const gradients = loraMatrices(facts, rank, loraGradient);
   const loras = new Map(
-    loraMatrices(facts, rank, lora).map((weights, at) => [
+    (lora ? loraMatrices(facts, rank, lora) : []).map((weights, at) => [
       weights.target.module,
       { rank, scale: alpha / rank, weights, gradient: gradients[at] },
     ]),

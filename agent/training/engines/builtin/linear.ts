@@ -60,7 +60,8 @@ class LowRankPass {
   private place(values: Float32Array, columns: number, scale: number): Strided {
     const address = this.space.machine.allocate(values.byteLength);
     const placed = this.space.machine.floatsAt(address, values.length);
-    for (let index = 0; index < values.length; index++) placed[index] = scale * values[index];
+    if (scale === 1) placed.set(values);
+    else for (let index = 0; index < values.length; index++) placed[index] = scale * values[index];
     return { address, rowBytes: columns * FLOAT_BYTES, columnBytes: FLOAT_BYTES };
   }
 
@@ -137,7 +138,13 @@ export class LinearPass {
     const { space, bias, lora } = this;
     if (bias !== undefined) space.machine.eachPanel('fillWithBias', output.width, bias, output);
     const outputsAre = this.storesInputsFirst ? 'columns' : 'rows';
-    await this.matrix.multiply({ input, output, outputsAre, accumulates: bias !== undefined });
+    await this.matrix.multiply({
+      input,
+      output,
+      outputsAre,
+      accumulates: bias !== undefined,
+      isOneToken: space.isOneToken,
+    });
     if (lora) this.lowRank = new LowRankPass(space, lora, input, output);
     return output;
   }

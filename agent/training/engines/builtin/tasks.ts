@@ -1,6 +1,7 @@
 // The pieces into which work is divided among threads. Each output is computed whole by one task, in one order, so
 // results do not depend on the number of threads. A task's arguments are numbers, since they cross shared memory.
 import { attend, attendBackward } from './attention-tasks.js';
+import { attendCached } from './cache-tasks.js';
 import type { Kernels, TaskThread } from './kernels/index.js';
 import { BLOCK_DEPTH, BLOCK_TILES, FEATURE_BYTES, FLOAT_BYTES, SEGMENT_BYTES, TILE } from './layout.js';
 
@@ -42,6 +43,27 @@ function frozenProduct({ kernels, index }: TaskThread, task: number, values: Flo
   }
 }
 
+const TOKEN_KERNELS = [
+  FORMATS.map((format) => `tokenByColumns${format}` as const),
+  FORMATS.map((format) => `tokenByRows${format}` as const),
+];
+
+/** One tile's outputs, for a single token whose `input` is a row. */
+function frozenTokenProduct({ kernels, index }: TaskThread, outputTile: number, values: Float64Array): void {
+  const [tiles, format, outputTileBytes, inputTileBytes, byRows, blocks, accumulates, input, inputs, output, outputs] =
+    values;
+  kernels[TOKEN_KERNELS[byRows][format]](
+    tiles + outputTile * outputTileBytes,
+    inputTileBytes,
+    Math.ceil(inputs / TILE),
+    input,
+    blocks + index * BLOCK_BYTES,
+    output + outputTile * TILE * FEATURE_BYTES,
+    Math.min(TILE, outputs - outputTile * TILE),
+    accumulates,
+  );
+}
+
 /** The kernels that are run once for each panel. */
 export const PANEL_KERNELS = [
   'add',
@@ -62,5 +84,5 @@ function eachPanel({ kernels }: TaskThread, panel: number, values: Float64Array)
   kernels[PANEL_KERNELS[values[0]]](...given);
 }
 
-export const TASKS = { frozenProduct, eachPanel, attend, attendBackward };
+export const TASKS = { frozenProduct, frozenTokenProduct, eachPanel, attend, attendBackward, attendCached };
 export type TaskName = keyof typeof TASKS;

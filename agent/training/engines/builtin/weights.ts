@@ -1,7 +1,8 @@
 import type { EngineOptions } from '../../engine.js';
-import type { FrozenMatrix, NewMatrix, StoredFormat } from './frozen.js';
+import type { FrozenMatrix, NewMatrix } from './frozen.js';
 import { SEGMENT_BYTES, TILE, type WeightFormat } from './layout.js';
 import type { Machine } from './machine.js';
+import { RowFormat, type StoredFormat } from './row-format.js';
 
 /** Some whole rows of a tensor, as its file has them. A vector is one row. */
 export interface WeightRows {
@@ -34,8 +35,10 @@ export class Weights {
       this.vectors.set(name, this.widen(format, rows, bytes));
       return;
     }
-    if (firstRow === 0)
-      this.matrices.set(name, this.newMatrix(rows, columns, format, heldFormat(format, this.weightBits)));
+    if (firstRow === 0) {
+      const rowFormat = new RowFormat(this.machine, columns, format, heldFormat(format, this.weightBits));
+      this.matrices.set(name, this.newMatrix(rows, rowFormat));
+    }
     this.matrix(name).store(firstRow, bytes);
   }
 

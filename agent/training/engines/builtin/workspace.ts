@@ -1,4 +1,5 @@
 import type { ModelFacts } from '../../models/facts.js';
+import type { KeyValueCache } from './cache.js';
 import { PANEL_TOKENS, type Panels, roundUp } from './layout.js';
 import type { Machine } from './machine.js';
 import type { Weights } from './weights.js';
@@ -16,10 +17,20 @@ export class Workspace {
     readonly facts: ModelFacts,
     readonly rows: number,
     readonly tokens: number,
-    private readonly trains: boolean,
+    readonly trains: boolean,
+    /** During generation: what the one row's earlier tokens left. */
+    readonly cache?: KeyValueCache,
   ) {
     this.paddedTokens = roundUp(tokens, PANEL_TOKENS);
     this.panels = (rows * this.paddedTokens) / PANEL_TOKENS;
+  }
+
+  get firstPosition(): number {
+    return this.cache?.length ?? 0;
+  }
+
+  get isOneToken(): boolean {
+    return this.cache !== undefined && this.tokens === 1;
   }
 
   /** Makes something the first time that any layer asks for it. */

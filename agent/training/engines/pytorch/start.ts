@@ -147,7 +147,11 @@ export function startPytorchWorker(setup: WorkerSetup, progressed: () => void): 
   return {
     ready: orStop(load()),
     hold: (part) => orStop(hold(part)),
-    run: async ({ call, adapter: { rank, alpha, layers }, tokens: { rows, ids }, values }) => {
+    run: async (request) => {
+      if (request.call === 'predict') throw new InputError('Only the built-in engine generates text. Use that one.');
+      const { call, adapter, tokens, values } = request;
+      const { rank, alpha, layers } = adapter;
+      const { rows, ids } = tokens;
       const header = { call, rank, alpha, layers: layers.length, rows, tokens: ids.length / rows };
       return decodeReply(await exchange(encodeFrame(header, [ids, ...layers, values])));
     },

@@ -1,6 +1,7 @@
 import type { Architecture } from '../../../models/families/family.js';
 import type { Exports } from '../wasm/module.js';
 import { activationKernels } from './activations.js';
+import { oneTokenKernels } from './one-token.js';
 import { normKernels, panelKernels } from './panel.js';
 import { productKernels } from './products.js';
 import { weightKernels } from './weights.js';
@@ -8,6 +9,7 @@ import { weightKernels } from './weights.js';
 export function kernelsFor({ norm, activation, gate }: Architecture) {
   return {
     ...productKernels,
+    ...oneTokenKernels,
     ...weightKernels,
     ...panelKernels,
     ...normKernels(norm),

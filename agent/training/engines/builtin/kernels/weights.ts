@@ -31,7 +31,8 @@ function fromFloat16(raised: Vector): Vector {
     .or(bits.and(intLanes(1 << 31)));
 }
 
-const READERS: Record<WeightFormat, (segment: Int, use: (floats: Vector) => void) => void> = {
+/** Each calls `use` with a segment's values in order, four at a time. */
+export const READERS: Record<WeightFormat, (segment: Int, use: (floats: Vector) => void) => void> = {
   F32: (segment, use) => loadAll(segment, SEGMENT_BYTES.F32).forEach(use),
   BF16: eachRaised,
   F16: (segment, use) => eachRaised(segment, (bits) => use(fromFloat16(bits))),
