@@ -18,6 +18,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   damage: () => import('./commands/damage.js'),
   train: () => import('./commands/train.js'),
   export: () => import('./commands/export.js'),
+  generate: () => import('./commands/generate.js'),
   'setup-pytorch': () => import('./commands/setup-pytorch.js'),
   probe: () => import('./commands/probe.js'),
   calibrate: () => import('./commands/calibrate.js'),
