@@ -1,12 +1,14 @@
 // The lora workloads on a real broker, driven step by step by the test in place of an agent.
 
 import { EventEmitter } from 'node:events';
+import { join } from 'node:path';
 import type { StatedFacts } from '../../agent/hardware/hardware.js';
 import { folderStorage } from '../../agent/node/storage.js';
 import { nodeTraining } from '../../agent/node/training.js';
 import { CheckpointOutbox } from '../../agent/outbox.js';
 import { Dataset } from '../../agent/training/data/dataset.js';
-import type { Engine } from '../../agent/training/engine.js';
+import { type Engine, NO_LABEL } from '../../agent/training/engine.js';
+import { clippingScale, squaredNorm } from '../../agent/training/gradients.js';
 import { dataOf } from '../../agent/training/lora/device-setup.js';
 import { openLoraDevice, openLoraServer } from '../../agent/training/lora/index.js';
 import { adapterOf, advance, initialSnapshot, type Snapshot } from '../../agent/training/lora/layers.js';
@@ -16,10 +18,13 @@ import { type TrainingSettings, trainingSettingsSchema } from '../../agent/train
 import { SpareEngine } from '../../agent/training/spare-engine.js';
 import type { BoundaryContext, Rollback, RunCompute, Workload } from '../../agent/training/workload.js';
 import { startCheckpoints } from '../../coordinator/checkpoints/index.js';
+import { startRounds } from '../../coordinator/rounds/index.js';
 import type { Site } from '../../coordinator/site/site.js';
+import { API } from '../../shared/api/paths.js';
+import type { JobRoundsView, RoundRecord } from '../../shared/api/rounds.js';
 import { createLogger } from '../../shared/base/log.js';
-import { decodeCheckpoint } from '../../shared/protocol/checkpoint.js';
-import type { LoraJob } from '../../shared/protocol/job.js';
+import { type Checkpoint, decodeCheckpoint } from '../../shared/protocol/checkpoint.js';
+import { type LoraJob, sharingOf } from '../../shared/protocol/job.js';
 import type { DeviceTask } from '../../shared/protocol/messages.js';
 import { STEP_METHOD } from '../../shared/protocol/step-answer.js';
 import { type CallOptions, Link, LinkError, type LinkHandlers, type Packet } from '../../shared/transport/link.js';
@@ -54,27 +59,51 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
     return end;
   };
 
+  /** What the devices would report, and a plan in which any server may speak for any device. */
+  const devices = new Map<string, Workload>();
+  const emitter = new EventEmitter();
+  const planned: { id: string; server: string }[] = [];
+
   async function coordinator(job: LoraJob | null = null) {
-    const agent = (id: string) => ({ role: id.startsWith('edge') ? 'server' : 'device' });
+    const agent = (id: string) => {
+      const workload = devices.get(id);
+      const status = workload && { job: job?.id, ...workload.status() };
+      return {
+        id,
+        role: id.startsWith('edge') ? 'server' : 'device',
+        online: true,
+        job: status,
+        facts: workload?.facts(),
+      };
+    };
     const site = {
-      broker,
-      log,
-      emitter: new EventEmitter(),
-      replicas: 1,
-      agent,
+      ...{ broker, log, emitter, replicas: 1, agent, record() {} },
       settings: () => ({ job }),
-      record() {},
+      fleet: () => ({ agents: [...devices.keys()].map(agent) }),
+      plan: () => ({ devices: planned }),
     } as unknown as Site;
-    const extension = await startCheckpoints(site, undefined);
-    closers.push(extension.stop);
-    const [list, file, remove] = extension.routes.map(
-      (route) =>
-        async (query = {}) =>
-          route.handle({ params: {}, query, body: undefined }),
-    );
-    const stored = async (job: string, device: string) =>
-      decodeCheckpoint(((await file({ job, device })) as { body: Uint8Array }).body, 'The checkpoint');
-    return { list, remove, stored, stop: extension.stop };
+    const extensions = [await startCheckpoints(site, undefined), ...(sharingOf(job) ? [await startRounds(site)] : [])];
+    const stop = () => Promise.all(extensions.splice(0).map((extension) => extension.stop()));
+    closers.push(stop);
+    const route =
+      (method: string, path: string) =>
+      async (query = {}) =>
+        extensions
+          .flatMap(({ routes }) => routes)
+          .find((each) => each.method === method && each.path === `${API}/${path}`)
+          ?.handle({ params: {}, query, body: undefined });
+    const download = async (path: string, query: object) =>
+      decodeCheckpoint(((await route('GET', path)(query)) as { body: Uint8Array }).body, 'The checkpoint');
+    const rounds = async (job: string) => (await route('GET', 'rounds/record')({ job })) as JobRoundsView;
+    return {
+      list: route('GET', 'checkpoints'),
+      remove: route('DELETE', 'checkpoints'),
+      stored: (job: string, device: string) => download('checkpoints/file', { job, device }),
+      shared: (job: string) => download('rounds/adapter', { job }),
+      rounds,
+      record: async (job: string) => (await rounds(job)).latest as RoundRecord,
+      stop,
+    };
   }
 
   async function server(id: string, job: LoraJob, settings: Partial<TrainingSettings> = {}) {
@@ -104,7 +133,7 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
     };
     const rollbacks: Rollback[] = [];
     const pacing = () => ({ uplinkBitsPerS: null, downlinkBitsPerS: null });
-    const storage = folderStorage(dataFolder);
+    const storage = folderStorage(sharingOf(job) ? join(dataFolder, id) : dataFolder);
     const outbox = await CheckpointOutbox.open({ storage, link: { call }, log, pacing, changed() {} });
     const context = {
       ...contextOf(id, { call }),
@@ -113,6 +142,7 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
       rolledBack: (what: Rollback) => void rollbacks.push(what),
     };
     const workload = openLoraDevice(job, trainingSettingsSchema.parse(settings), context);
+    devices.set(id, workload);
     const end = ending(workload, link, outbox, context.spareEngine);
     await settled(workload);
     /** No server is the placement `local`, and no layers `server`. */
@@ -125,6 +155,8 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
     });
     const step = async (server: string, layers: number) => {
       const boundary = at(server, layers);
+      planned.push({ id, server });
+      emitter.emit('plan');
       await workload.prepare(boundary);
       const exchange = (packet: Packet) => call(server, STEP_METHOD, packet);
       const result = { ...(await workload.step({ ...boundary, compute, exchange })), evalLoss: null as number | null };
@@ -157,10 +189,23 @@ export async function datasetOf(model: Model, job: LoraJob, device: string, data
 export async function unsplitRun(engine: Engine, model: Model, job: LoraJob, device: string, data?: string) {
   const dataset = await datasetOf(model, job, device, data);
   const step = async (state: Snapshot) => {
-    const { inputs, labels } = dataset.batchAt(state.step + 1);
-    const embedded = await engine.forward(adapterOf([], job), inputs);
-    const { loss, gradients } = await engine.finish(adapterOf(state.layers, job), embedded, labels);
-    return { ...advance(state, gradients, job), loss };
+    const { accumulation = 1, maxGradientNorm } = job;
+    const batches = Array.from({ length: accumulation }, (_, at) =>
+      dataset.batchAt(state.step * accumulation + at + 1),
+    );
+    const counts = batches.map(({ labels }) => labels.ids.filter((label) => label !== NO_LABEL).length);
+    const total = state.layers.map(({ weights }) => new Float32Array(weights.length));
+    let loss = 0;
+    for (const [index, { inputs, labels }] of batches.entries()) {
+      const weight = counts[index] / counts.reduce((sum, count) => sum + count);
+      const embedded = await engine.forward(adapterOf([], job), inputs);
+      const result = await engine.finish(adapterOf(state.layers, job), embedded, labels);
+      loss += weight * result.loss;
+      for (const [layer, sum] of total.entries())
+        sum.set(sum.map((value, at) => value + weight * result.gradients[layer][at]));
+    }
+    const scale = maxGradientNorm && clippingScale(total.map(squaredNorm), maxGradientNorm);
+    return { ...advance(state, total, job, scale), loss, scale };
   };
   const after = async (steps: number) => {
     let state = initialSnapshot(model.facts, job);
@@ -168,4 +213,13 @@ export async function unsplitRun(engine: Engine, model: Model, job: LoraJob, dev
     return state;
   };
   return { step, after };
+}
+
+/** Each layer's weights, without its optimiser state. */
+export function weightsIn({ header, state }: Checkpoint) {
+  const values = new Float32Array(Uint8Array.from(state).buffer);
+  const length = values.length / header.layout.layers / 3;
+  return Array.from({ length: header.layout.layers }, (_, layer) =>
+    values.slice(3 * layer * length, (3 * layer + 1) * length),
+  );
 }

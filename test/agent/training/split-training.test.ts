@@ -88,7 +88,10 @@ describe('split training', () => {
   });
 
   it('ends bit for bit as unsplit training does, whatever calls and answers are lost as the plan changes', async () => {
-    const { rig, job, expectUnsplitState } = await setUp({ steps: 40, evaluateEverySteps: 15 });
+    const settings = { accumulation: 2, maxGradientNorm: 0.5, warmupSteps: 3, schedule: 'cosine', tokens: 8 } as const;
+    const { rig, job, expectUnsplitState } = await setUp({ steps: 40, evaluateEverySteps: 15, ...settings });
+    const unsplit = await unsplitRun(unsplitEngine, model, job, 'phone');
+    expect((await unsplit.step(await unsplit.after(5))).scale).toBeLessThan(1);
     const [phone] = await Promise.all([rig.device('phone', job), rig.server('edge-0', job), rig.server('edge-1', job)]);
     const random = seededRandom('faults');
     const faults = new Set<string>();
@@ -209,6 +212,8 @@ describe('a job that cannot go on', () => {
       [{ model: other }, { data }, 'trained with the model demo'],
       [{ model: other }, {}, 'This device has no data'],
       [{ rank: 2 }, {}, 'trained with rank 4'],
+      [{ targets: ['all-linear'] }, {}, 'trained with the targets attn.c_attn'],
+      [{ targets: ['q_proj'] }, {}, 'no linear map "q_proj"'],
       [{}, { data: file('empty.txt', ' \n') }, 'empty.txt holds no text'],
       [{}, { data: join(folder, 'absent.txt') }, 'there is no such file'],
     ] as const) {
