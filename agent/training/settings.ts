@@ -7,9 +7,9 @@ export const DEFAULT_MAX_STEP_TOKENS = 2048;
 /** The `training` section of an agent's config file. */
 export const trainingSettingsSchema = z
   .strictObject({
-    /** Device: a text or JSONL file. Only the `demo` model trains without one. */
+    /** Device: a file or a folder. Only the `demo` model trains without one. */
     data: z.string().min(1).optional(),
-    /** Device: the field of each JSONL record that holds its text. */
+    /** Device: the field of each record that holds its text or messages. */
     textField: z.string().min(1).optional(),
     /** Device: the fraction of the data, from its end, that is kept for evaluation. */
     heldOut: z.number().min(0).max(0.5, 'is a fraction of at most 0.5; for 10% write 0.1').default(0.1),

@@ -1,5 +1,5 @@
 // @module-tag long
-import { execFile, spawnSync } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
@@ -14,10 +14,9 @@ import { DISTILGPT2, mayUseDistilgpt2, SMOLLM2, TINY_LLAMA, writeRandomModel } f
 import { until } from '../support/processes.js';
 import { datasetOf } from '../support/split-rig.js';
 import { startTrainingFleet } from '../support/training-fleet.js';
+import { hasPeft } from '../support/training-loops.js';
 
 const python = findPython() ?? '';
-const FIND_PEFT = 'import importlib.util, sys; sys.exit(not importlib.util.find_spec("peft"))';
-const hasPeft = python !== '' && spawnSync(python, ['-c', FIND_PEFT]).status === 0;
 const data = packageFile('examples/field-notes.jsonl');
 const pytorch = { engine: 'pytorch', processor: 'cpu', threads: 1 };
 const deviceWith = (training: object) => ({ training: { ...training, data, evaluationBatches: 1 } });

@@ -6,7 +6,7 @@ import type { StatedFacts } from '../../agent/hardware/hardware.js';
 import { folderStorage } from '../../agent/node/storage.js';
 import { nodeTraining } from '../../agent/node/training.js';
 import { CheckpointOutbox } from '../../agent/outbox.js';
-import { Dataset } from '../../agent/training/data/dataset.js';
+import { Dataset, fittedTokens } from '../../agent/training/data/dataset.js';
 import { type Engine, NO_LABEL } from '../../agent/training/engine.js';
 import { clippingScale, squaredNorm } from '../../agent/training/gradients.js';
 import { dataOf } from '../../agent/training/lora/device-setup.js';
@@ -179,10 +179,14 @@ export async function openRig(access: BrokerAccess, dataFolder: string) {
   return { broker, linkAs, coordinator, server, device, close };
 }
 
-export async function datasetOf(model: Model, job: LoraJob, device: string, data?: string) {
-  const settings = trainingSettingsSchema.parse({ data });
+export async function datasetOf(model: Model, job: LoraJob, device: string, data?: string, heldOut?: number) {
+  const settings = trainingSettingsSchema.parse({ data, heldOut });
   const ids = await nodeTraining.openTokens(model, dataOf(job, settings, device));
-  return new Dataset(ids, { ...stepSizeOf(job, model.facts, {}), ...settings, seed: job.seed }, 'The data');
+  return new Dataset(
+    ids,
+    { ...stepSizeOf(job, model.facts, {}, fittedTokens(ids)), ...settings, seed: job.seed },
+    'The data',
+  );
 }
 
 /** The same job in one process, with every layer on one engine. */

@@ -1,6 +1,6 @@
 // What a device loads before its first step: the data, and the least of the model that any step needs.
 import type { LoraJob } from '../../../shared/protocol/job.js';
-import { Dataset, type StepSize } from '../data/dataset.js';
+import { Dataset, fittedTokens, type StepSize } from '../data/dataset.js';
 import type { TokenRun } from '../data/token-run.js';
 import type { Engine } from '../engine.js';
 import type { Model } from '../models/model.js';
@@ -33,15 +33,16 @@ export function loadData({ job, settings, context, model }: LoadParts, tokens: T
   const freeBytes = freeBytesOf(context);
   const fits = (size: StepSize): boolean =>
     fitOf(model.facts, { ...size, rank: job.rank }, settings, stated, freeBytes).placements.length > 0;
-  const wanted = stepSizeOf(job, model.facts, stated);
+  const wanted = stepSizeOf(job, model.facts, stated, fittedTokens(tokens));
   const size = shrinkToFit(wanted, stated, fits);
   const options = { ...size, heldOut: settings.heldOut, seed: job.seed };
   const dataset = new Dataset(tokens, options, settings.data ?? 'The demo text');
-  const warnings: string[] = [];
+  const warnings = [...dataset.warnings];
   if (size.batch < wanted.batch || size.tokens < wanted.tokens)
     warnings.push(
       `Its memory holds batches of ${size.batch} × ${size.tokens} tokens, and not ${wanted.batch} × ${wanted.tokens}.`,
     );
+  log.info(dataset.description);
   for (const warning of warnings) log.warn(warning);
   return { dataset, size, warnings };
 }

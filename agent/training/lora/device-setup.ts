@@ -7,7 +7,7 @@ import { placementsOf } from '../../../shared/planning/scenario.js';
 import { type Checkpoint, type CheckpointHeader, conflictBetween } from '../../../shared/protocol/checkpoint.js';
 import type { LoraJob } from '../../../shared/protocol/job.js';
 import type { StatedFacts } from '../../hardware/hardware.js';
-import type { StepSize } from '../data/dataset.js';
+import type { Dataset, StepSize } from '../data/dataset.js';
 import { demoTexts } from '../data/demo-text.js';
 import type { TrainingData } from '../data/token-run.js';
 import { adapterLayerLength } from '../models/adapter.js';
@@ -26,7 +26,7 @@ const memoryOf = ({ memoryBytes }: TrainingSettings, freeBytes: number): number 
   memoryBytes ?? SHARE_OF_FREE_MEMORY * freeBytes;
 
 export function dataOf(job: LoraJob, { data, textField }: TrainingSettings, device: string): TrainingData {
-  if (data !== undefined) return { file: data, textField };
+  if (data !== undefined) return { file: data, textField, loss: job.loss };
   if (job.model === DEMO_MODEL) return { texts: demoTexts(device) };
   throw new InputError('This device has no data. Start its agent with --train-data FILE, or set training.data.');
 }
@@ -78,8 +78,19 @@ export function whatFits(
   );
 }
 
-export function checkpointOf({ layers, ...progress }: DeviceState, job: LoraJob, model: Model): Checkpoint {
-  const header: CheckpointHeader = { version: 1, job: job.id, ...progress, ...identityOf(job, model), settings: job };
+export function checkpointOf(
+  { layers, ...progress }: DeviceState,
+  job: LoraJob,
+  { model, dataset }: { model: Model; dataset: Dataset },
+): Checkpoint {
+  const header: CheckpointHeader = {
+    version: 1,
+    job: job.id,
+    ...progress,
+    ...identityOf(job, model),
+    settings: job,
+    ...(dataset.summary.template && { isChat: true }),
+  };
   return { header, state: encodeLayers(layers) };
 }
 

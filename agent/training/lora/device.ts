@@ -239,10 +239,11 @@ export class LoraDevice implements DeviceWorkload {
     }
   }
 
-  private async save({ model, split }: Training, context: BoundaryContext): Promise<void> {
+  private async save(training: Training, context: BoundaryContext): Promise<void> {
+    const { split } = training;
     const whole = split.lastWhole;
     if (whole.step === this.savedStep) return;
-    await this.context.outbox.save(checkpointOf(whole, this.job, model), context.signal);
+    await this.context.outbox.save(checkpointOf(whole, this.job, training), context.signal);
     this.savedStep = whole.step;
     if (!this.isLast(whole.step)) return;
     void split.leave();

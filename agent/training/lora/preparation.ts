@@ -14,6 +14,11 @@ import { measureSpeed, shapeOf, workOf } from './work.js';
 const RETRY_S = { first: 5, most: 300 };
 const DETAIL_CHARACTERS = 2000;
 
+function backendOf({ engine }: TrainingSettings, { kind }: EngineHardware): string {
+  if (engine === 'pytorch') return engine;
+  return kind === 'webgpu' ? kind : 'wasm';
+}
+
 /** What a device and a server both do before they train: load in the background, say how far they are, and clean up. */
 export class Preparation {
   private readonly closing = new AbortController();
@@ -112,6 +117,7 @@ export class Preparation {
       family: facts.family,
       fingerprint,
       speed,
+      backend: hardware && backendOf(settings, hardware),
       engine: hardware && {
         name: settings.engine,
         weightBits: settings.weightBits,
@@ -123,6 +129,7 @@ export class Preparation {
 
   processor(): Processor | undefined {
     const { hardware } = this;
+    if (hardware?.kind === 'webgpu') return { kind: 'cpu', threads: hardware.threads, backend: 'webgpu' };
     if (hardware?.kind !== 'cuda') return hardware && { kind: 'cpu', threads: hardware.threads };
     const { kind, index, uuid, multiprocessors, computeCapability } = hardware;
     return { kind, index, uuid, multiprocessors, computeCapability };

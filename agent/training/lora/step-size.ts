@@ -1,12 +1,11 @@
 // How many rows and tokens a device's batches have.
 import type { LoraJob } from '../../../shared/protocol/job.js';
 import type { StatedFacts } from '../../hardware/hardware.js';
-import type { StepSize } from '../data/dataset.js';
+import { type StepSize, TEXT_TOKENS } from '../data/dataset.js';
 import { DEMO_MODEL } from '../models/demo-name.js';
 import type { ModelFacts } from '../models/facts.js';
 import { DEFAULT_MAX_STEP_TOKENS } from '../settings.js';
 
-const DEFAULT_TOKENS = 64;
 const DEMO_TOKENS = 32;
 
 function leastOf(...wishes: (number | undefined)[]): number | undefined {
@@ -25,7 +24,7 @@ export function stepSizeOf(
   recordTokens?: number,
 ): StepSize {
   const batch = leastOf(job.batch, stated.batch) ?? 1;
-  const usual = job.model === DEMO_MODEL ? DEMO_TOKENS : DEFAULT_TOKENS;
+  const usual = job.model === DEMO_MODEL ? DEMO_TOKENS : TEXT_TOKENS;
   const fitted = recordTokens && Math.min(recordTokens, Math.max(usual, Math.floor(DEFAULT_MAX_STEP_TOKENS / batch)));
   return { batch, tokens: Math.min(maxTokens, leastOf(job.tokens, stated.tokens) ?? fitted ?? usual) };
 }
@@ -38,8 +37,7 @@ export function shrinkToFit(wanted: StepSize, stated: StatedFacts, fits: (size: 
   let { batch, tokens } = wanted;
   while (!fits({ batch, tokens })) {
     if (batch > 1 && stated.batch === undefined) batch = Math.ceil(batch / 2);
-    else if (tokens > DEFAULT_TOKENS && stated.tokens === undefined)
-      tokens = Math.max(DEFAULT_TOKENS, Math.ceil(tokens / 2));
+    else if (tokens > TEXT_TOKENS && stated.tokens === undefined) tokens = Math.max(TEXT_TOKENS, Math.ceil(tokens / 2));
     else return wanted;
   }
   return { batch, tokens };
