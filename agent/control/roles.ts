@@ -122,7 +122,7 @@ export async function openDeviceRole(parts: RoleParts): Promise<RoleBehaviour> {
   let unsaved: DeviceTask | undefined;
   const outbox = await CheckpointOutbox.open({
     storage,
-    link,
+    link: runner.overhead.counting(link),
     log,
     pacing: () => runner.calls.pacing(),
     changed: () => channel.reportSoon(),
