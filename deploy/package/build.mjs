@@ -1,14 +1,15 @@
-// Compiles the source into dist/, file for file, and bundles the dashboard.
+// Compiles the source into dist/, file for file, and bundles the dashboard and the page on which a phone trains.
 // `--release` starts afresh, and adds type declarations and the one-file agent.
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 
 const root = fileURLToPath(new URL('../..', import.meta.url));
 const dist = join(root, 'dist');
 const BROWSER_FOLDER = join('coordinator', 'dashboard', 'page');
+const TAB_FOLDER = join('agent', 'browser');
 const forRelease = process.argv.includes('--release');
 const folders = ['shared', 'coordinator', 'agent', 'deploy', 'lab', 'cli', 'test'];
 
@@ -35,7 +36,10 @@ const modules = await build({
   entryPoints: folders
     .flatMap(filesIn)
     .concat('index.ts')
-    .filter((file) => /(?<!\.d|\.test)\.ts$/.test(file) && !file.startsWith(BROWSER_FOLDER)),
+    .filter(
+      (file) =>
+        /(?<!\.d|\.test)\.ts$/.test(file) && ![BROWSER_FOLDER, TAB_FOLDER].some((folder) => file.startsWith(folder)),
+    ),
   outdir: dist,
   outbase: root,
   platform: 'node',
@@ -45,16 +49,38 @@ for (const file of modules.outputFiles) writeIfChanged(file.path, file.contents)
 // The testbed's command line names this path, so it stays.
 writeIfChanged(join(dist, 'deploy', 'testbed', 'main.js'), Buffer.from("import '../../lab/testbed/main.js';\n"));
 
-const page = await build({
+const forBrowsers = /** @type {const} */ ({
   ...common,
-  entryPoints: ['main.tsx', 'index.html'].map((name) => join(BROWSER_FOLDER, name)),
-  outdir: join(dist, BROWSER_FOLDER),
   loader: { '.html': 'copy' },
   bundle: true,
   minify: true,
   target: 'es2022',
 });
+const page = await build({
+  ...forBrowsers,
+  entryPoints: ['main.tsx', 'index.html'].map((name) => join(BROWSER_FOLDER, name)),
+  outdir: join(dist, BROWSER_FOLDER),
+});
 for (const file of page.outputFiles) writeIfChanged(file.path, file.contents);
+
+const tabPage = join(dist, TAB_FOLDER, 'page');
+const tab = await build({
+  ...forBrowsers,
+  entryPoints: [
+    { in: join(TAB_FOLDER, 'page', 'main.tsx'), out: 'main' },
+    { in: join(TAB_FOLDER, 'page', 'index.html'), out: 'index' },
+    ...filesIn(join(TAB_FOLDER, 'workers')).map((file) => ({ in: file, out: `${basename(file, '.ts')}-worker` })),
+  ],
+  outdir: tabPage,
+  splitting: true,
+  define: { EDGESPLIT_RELEASE: JSON.stringify(JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')).version) },
+  // The NATS client asks for these only under Node.
+  external: ['crypto', 'util'],
+});
+for (const file of tab.outputFiles) writeIfChanged(file.path, file.contents);
+// A chunk is named by its contents, so earlier builds leave theirs behind.
+for (const name of readdirSync(tabPage).filter((each) => each.endsWith('.js')))
+  if (!tab.outputFiles.some(({ path }) => basename(path) === name)) rmSync(join(tabPage, name), { force: true });
 
 if (forRelease) {
   const compiler = join(root, 'node_modules', 'typescript', 'bin', 'tsc');

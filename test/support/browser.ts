@@ -12,5 +12,25 @@ export const chromiumPath =
     .flatMap((folder) => NAMES.map((name) => join(folder, name)))
     .find(existsSync);
 
-export const launchBrowser = (args: string[] = []) =>
-  chromium.launch({ executablePath: chromiumPath, args: ['--disable-gpu', '--disable-quic', ...args] });
+/** Every other name and address fails to resolve, so neither a page nor Chromium itself can reach it. */
+const LOOPBACK_ONLY = [
+  '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost',
+  '--no-proxy-server',
+  '--disable-quic',
+];
+
+/** A WebGPU adapter that computes on the CPU. It shows that results are right, and nothing about speed. */
+export const SOFTWARE_WEBGPU = [
+  '--enable-unsafe-webgpu',
+  '--enable-features=Vulkan',
+  '--use-vulkan=swiftshader',
+  '--use-angle=swiftshader',
+  '--use-webgpu-adapter=swiftshader',
+];
+
+export const launchOptions = (args: string[] = []) => ({
+  executablePath: chromiumPath,
+  args: [...LOOPBACK_ONLY, ...(args.includes(SOFTWARE_WEBGPU[0]) ? [] : ['--disable-gpu']), ...args],
+});
+
+export const launchBrowser = (args: string[] = []) => chromium.launch(launchOptions(args));
