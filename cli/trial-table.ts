@@ -1,13 +1,15 @@
 import type { TrialStatus } from '../shared/api/trial.js';
+import type { ArmFindings, ComparedName, Summary } from '../shared/api/trial-findings.js';
 import {
-  COMPARED,
-  COMPARED_TITLES,
+  describeGoal,
   describeVerdict,
-  formatChange,
-  formatFigure,
-  formatRange,
-  type Summary,
-} from '../shared/api/trial-findings.js';
+  figuresOf,
+  hasTarget,
+  titleOf,
+  UNITS,
+  writeArmFigure,
+  writeChange,
+} from '../shared/api/trial-wording.js';
 import { formatCount, formatPercent } from '../shared/base/units.js';
 import { type Column, formatTable, printable } from './table.js';
 
@@ -28,17 +30,23 @@ export function formatTrials(trials: TrialStatus[]): string {
   );
 }
 
+type ArmColumn = Column<ArmFindings>;
+
+const NAME_COLUMN: ArmColumn = { title: 'Arm', align: 'left', cell: ({ name }) => name };
+
+const figureColumns = (summary: Summary, names: ComparedName[]): ArmColumn[] =>
+  names.map((name) => ({
+    title: titleOf(summary, name),
+    cell: (arm) => writeArmFigure(summary, arm, name, UNITS[name]).value,
+  }));
+
 function formatArms(summary: Summary): string {
-  type Row = Summary['arms'][number];
-  return formatTable<Row>(
+  const reached: ArmColumn = { title: 'Reached', cell: ({ reachedRuns }) => `${reachedRuns}/${summary.repetitions}` };
+  return formatTable<ArmFindings>(
     [
-      { title: 'Arm', align: 'left', cell: ({ name }) => name },
-      ...COMPARED.map(
-        (name): Column<Row> => ({
-          title: COMPARED_TITLES[name],
-          cell: ({ figures }) => formatFigure(figures[name].value, name),
-        }),
-      ),
+      NAME_COLUMN,
+      ...(hasTarget(summary) ? [reached] : []),
+      ...figureColumns(summary, figuresOf(summary).headline),
       { title: 'Steps', cell: ({ steps }) => String(steps) },
       { title: 'Failed', cell: ({ failedSteps }) => String(failedSteps) },
       { title: 'Dropped', cell: ({ droppedSteps }) => String(droppedSteps) },
@@ -48,33 +56,41 @@ function formatArms(summary: Summary): string {
   );
 }
 
-function formatComparisons({ comparisons }: Summary): string {
-  const rows = comparisons.flatMap(({ rival, figures }) => COMPARED.map((name) => ({ rival, name, ...figures[name] })));
+function formatComparisons(summary: Summary): string {
+  const rows = summary.comparisons.flatMap(({ arm, rival, figures }) =>
+    figuresOf(summary).headline.flatMap((name) => {
+      const difference = figures[name];
+      return difference ? { arm, rival, name, ...difference } : [];
+    }),
+  );
   return formatTable<(typeof rows)[number]>(
     [
+      { title: 'Arm', align: 'left', cell: ({ arm }) => arm },
       { title: 'Against', align: 'left', cell: ({ rival }) => rival },
-      { title: 'Figure', align: 'left', cell: ({ name }) => COMPARED_TITLES[name] },
-      { title: 'Difference', cell: ({ relative }) => formatChange(relative.value) },
-      { title: '95% interval', cell: ({ relative }) => formatRange(relative, formatChange) || '–' },
-      { title: `Under ${printable(comparisons[0].arm)}`, align: 'left', cell: describeVerdict },
+      { title: 'Figure', align: 'left', cell: ({ name }) => titleOf(summary, name) },
+      { title: 'Difference', cell: ({ relative }) => writeChange(relative).value },
+      { title: '95% interval', cell: ({ relative }) => writeChange(relative).range || '–' },
+      { title: 'Verdict', align: 'left', cell: describeVerdict },
     ],
     rows,
   );
 }
 
 export function formatSummary(summary: Summary): string {
-  const { name, repetitions, emulated, sources, comparisons, cautions } = summary;
-  const origin = emulated
-    ? 'Emulated, not measured on hardware.'
-    : sources.energyJ === 'estimated'
-      ? 'Energy is estimated.'
-      : '';
+  const { name, repetitions, emulated, comparisons, cautions } = summary;
+  const { apart } = figuresOf(summary);
+  const opening = [
+    `${name}: means over ${formatCount(repetitions, 'repetition')}.`,
+    describeGoal(summary),
+    emulated && 'Emulated, not measured on hardware.',
+  ];
   const parts = [
-    printable(
-      `${name}: means for one step of one device, over ${formatCount(repetitions, 'repetition')}. ${origin}`,
-    ).trim(),
+    printable(opening.filter(Boolean).join(' ')),
     repetitions > 0 && formatArms(summary),
     repetitions > 0 && comparisons.length > 0 && formatComparisons(summary),
+    repetitions > 0 &&
+      apart.length > 0 &&
+      `Computed or estimated, not measured:\n${formatTable([NAME_COLUMN, ...figureColumns(summary, apart)], summary.arms)}`,
     cautions.map((caution) => `Note: ${printable(caution)}`).join('\n'),
   ];
   return parts.filter(Boolean).join('\n\n');

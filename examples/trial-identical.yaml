@@ -1,12 +1,12 @@
 # A check of the method: two arms that are the same should not come out as different.
 version: 1
 name: Identical arms
-scenario: trial-fleet.yaml
+scenario: trial-learning-fleet.yaml
 repetitions: 8
-warmUpS: 0.5
-lengthS: 3.5
+warmUpS: 0
+untilLoss: 4.2
+lengthS: 12
+job: { learningRate: 0.01, evaluateEverySteps: 5, checkpointEverySteps: 100 }
 arms:
   - name: optimal
   - name: optimal again
-traces:
-  - { file: trial-walk.csv, device: phone-1, speed: 10 }

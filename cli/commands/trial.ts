@@ -20,6 +20,7 @@ import { formatSummary, formatTrials } from '../trial-table.js';
 interface Options extends CoordinatorOptions {
   out: string;
   port: number;
+  natsPort: number;
   json?: boolean;
 }
 
@@ -48,11 +49,15 @@ async function run(file: string, options: Options, command: Command): Promise<vo
   const { status, summary, wasFinished } = await runTrial(trial, {
     ...placesOf(options),
     port: options.port,
+    natsPort: options.natsPort,
     signal: stopSignal(),
-    onStart: ({ id }, url, isResumed) =>
+    onWaiting: (detail) => progress.update(0, 1, detail),
+    onStart: ({ id }, url, isResumed) => {
+      progress.clear();
       console.error(
         `${isResumed ? 'Resuming' : 'Starting'} trial ${id} on ${trial.emulation ? 'an emulated' : 'the'} fleet at ${url}`,
-      ),
+      );
+    },
     onStatus: ({ finishedRuns, totalRuns, detail }) => progress.update(finishedRuns, totalRuns, detail),
   }).finally(() => progress.clear());
   if (wasFinished) console.error(`Trial ${status.id} had finished already. For a new trial, choose another --out.`);
@@ -95,6 +100,7 @@ export function register(program: Command): void {
   subcommand('run <file>', 'run a trial file, or resume the trial that --out belongs to')
     .requiredOption('--out <folder>', 'where the report and its data go')
     .option('--port <port>', "of an emulated fleet's dashboard; 0 is any free port", integerIn(0, 65_535), 0)
+    .option('--nats-port <port>', "of an emulated fleet's broker; 0 is any free port", integerIn(0, 65_535), 0)
     .option('--json', 'print the summary as JSON')
     .action(run);
   subcommand('list', "list the coordinator's trials, and those emulated on this machine")

@@ -1,6 +1,6 @@
 // Keeps checkpoints for devices, which never touch JetStream, and hands them to the operator.
 import { z } from 'zod';
-import { InputError } from '../../shared/base/errors.js';
+import { InputError, messageOf } from '../../shared/base/errors.js';
 import { parseInput } from '../../shared/base/validation.js';
 import { idSchema } from '../../shared/planning/quantities.js';
 import {
@@ -97,5 +97,15 @@ function routesOf(site: Site, store: CheckpointStore, removeRounds?: RemoveRound
 export async function startCheckpoints(site: Site, removeRounds?: RemoveRounds): Promise<Extension> {
   const store = await CheckpointStore.open(site);
   const stopAnswering = answerCalls(site, ['device'], handlersOf(store));
-  return { routes: routesOf(site, store, removeRounds), stop: async () => stopAnswering() };
+  const tidy = (): void =>
+    void store.removeSpent().catch((error) => site.log.warn(`A trial's checkpoints were left: ${messageOf(error)}`));
+  site.emitter.on('settings', tidy);
+  tidy();
+  return {
+    routes: routesOf(site, store, removeRounds),
+    async stop() {
+      site.emitter.off('settings', tidy);
+      stopAnswering();
+    },
+  };
 }

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { isTrialJob } from '../../shared/api/trial-job.js';
 import { SerialQueue } from '../../shared/async/serial-queue.js';
 import { InputError, messageOf } from '../../shared/base/errors.js';
 import { sum } from '../../shared/base/statistics.js';
@@ -17,10 +18,10 @@ import { LinkError } from '../../shared/transport/link.js';
 import { decodeMessage } from '../../shared/transport/nats.js';
 import { storeName } from '../../shared/transport/subjects.js';
 import type { Site } from '../site/site.js';
-import { DamagedError, deleteBlob, listBlobs, readBlob, writeBlob } from '../store/blobs.js';
+import { createBucket, DamagedError, deleteBlob, listBlobs, readBlob, writeBlob } from '../store/blobs.js';
 
 export type CheckpointLimits = Record<keyof typeof CHECKPOINT_LIMITS, number>;
-type StoreSite = Pick<Site, 'broker' | 'replicas' | 'log' | 'record'>;
+type StoreSite = Pick<Site, 'broker' | 'replicas' | 'log' | 'record'> & Partial<Pick<Site, 'settings'>>;
 
 /** Hashed, because two long ids would not fit in a subject. */
 const nameOf = (job: string, device: string): string =>
@@ -47,7 +48,7 @@ export class CheckpointStore {
 
   static async open(site: StoreSite, limits: CheckpointLimits = CHECKPOINT_LIMITS): Promise<CheckpointStore> {
     const store = new CheckpointStore(site, limits);
-    await store.createBucket();
+    await createBucket(site.broker, store.bucket, site.replicas);
     const { blobs, damaged } = await listBlobs(site.broker, store.bucket);
     for (const name of damaged) store.unreadable.add(name);
     if (damaged.length > 0)
@@ -87,8 +88,9 @@ export class CheckpointStore {
     if (this.isDamaged(job, device)) throw new LinkError(CHECKPOINT_DAMAGED, damageOf(job, device));
   }
 
-  /** False when the stored one is as new. Throws a `LinkError` with the code `refused` when it can never be stored. */
+  /** False when the stored one is as new, or its run is over. Throws a `LinkError` with the code `refused` when it can never be stored. */
   wants(device: string, header: CheckpointHeader): boolean {
+    if (this.isSpent(header.job)) return false;
     const stored = this.find(header.job, device);
     if (stored) {
       const isSameSize = stateBytesOf(stored) === stateBytesOf(header);
@@ -99,7 +101,8 @@ export class CheckpointStore {
     const { deviceJobs, deviceBytes, siteBytes } = this.limits;
     const own = [...(this.byDevice.get(device)?.values() ?? []), header];
     let limit: string | undefined;
-    if (own.length > deviceJobs) limit = `${deviceJobs} jobs for one device`;
+    if (!isTrialJob(header.job) && own.filter(({ job }) => !isTrialJob(job)).length > deviceJobs)
+      limit = `${deviceJobs} jobs for one device`;
     else if (sum(own.map(stateBytesOf)) > deviceBytes) limit = `${formatSi(deviceBytes, 'B')} for one device`;
     else if (this.siteBytes + stateBytesOf(header) > siteBytes) limit = `${formatSi(siteBytes, 'B')} for the site`;
     if (limit === undefined) return true;
@@ -158,6 +161,16 @@ export class CheckpointStore {
     });
   }
 
+  /** Drops what the runs of trials have left. Saves that are under way finish first. */
+  async removeSpent(): Promise<void> {
+    for (const device of [...this.queues.keys()]) await this.inTurn(device, async () => undefined);
+    for (const { job, device } of this.list()) if (this.isSpent(job)) await this.remove(job, device);
+  }
+
+  private isSpent(job: string): boolean {
+    return isTrialJob(job) && job !== this.site.settings?.().job?.id;
+  }
+
   private get bucket(): string {
     return storeName(this.site.broker.site, 'checkpoints');
   }
@@ -176,12 +189,5 @@ export class CheckpointStore {
     const queue = this.queues.get(device) ?? new SerialQueue();
     this.queues.set(device, queue);
     return queue.run(work);
-  }
-
-  private async createBucket(): Promise<void> {
-    const { broker, replicas } = this.site;
-    // The client copies enumerable options into the stream's settings, where a strict broker refuses `replicas`.
-    const options = Object.defineProperty({}, 'replicas', { value: replicas });
-    await broker.connection.jetstream().views.os(this.bucket, options);
   }
 }

@@ -1,27 +1,25 @@
 // A trial borrows the site's settings, and gives them back.
 
 import { isDeepStrictEqual } from 'node:util';
+import { isTrialJob } from '../../shared/api/trial-job.js';
 import { SerialQueue } from '../../shared/async/serial-queue.js';
 import { InputError } from '../../shared/base/errors.js';
 import { type Settings, type SettingsChange, settingsSchema } from '../../shared/protocol/settings.js';
 import type { Site } from '../site/site.js';
+import type { Loan } from './records.js';
 import type { TrialStore } from './store.js';
 
 const plain = (value: unknown): unknown => JSON.parse(JSON.stringify(value ?? null));
 const isSame = (a: unknown, b: unknown): boolean => isDeepStrictEqual(plain(a), plain(b));
 
 /** The fields that a trial sets. */
-function borrowedPart({
-  method,
-  weights,
-  scales,
-  seed,
-  pins,
-  drained,
-  calibrate,
-  switchingCost,
-}: Settings): SettingsChange {
-  return { method, weights, scales, seed, pins, drained, calibrate, switchingCost };
+function borrowedPart({ settings, setsCostModel }: Loan, present: Settings): SettingsChange {
+  const { method, weights, scales, seed, pins, drained, calibrate, switchingCost, paused, costModel, job } = settings;
+  return {
+    ...{ method, weights, scales, seed, pins, drained, calibrate, switchingCost, paused },
+    ...(setsCostModel && { costModel }),
+    ...(isTrialJob(present.job?.id) && { job }),
+  };
 }
 
 /** `base`, with whatever differs from `before` to `after`. */
@@ -39,7 +37,7 @@ function withEdits<T extends object>(base: T, before: T, after: T): T {
 export async function returnSettings(site: Site, store: TrialStore): Promise<void> {
   const loan = await store.loan();
   if (!loan) return;
-  const part = borrowedPart(loan.settings);
+  const part = borrowedPart(loan, site.settings());
   await site.change(part).catch((error) => {
     if (!(error instanceof InputError)) throw error;
     // A pin may no longer fit its device. That must not leave the arm's settings in force.
@@ -66,7 +64,7 @@ export class BorrowedSettings {
   constructor(
     private readonly site: Site,
     private readonly store: TrialStore,
-    private readonly trial: string,
+    private readonly terms: Pick<Loan, 'trial' | 'setsCostModel'>,
     private readonly onEdit: () => void,
   ) {
     this.own = site.settings();
@@ -94,12 +92,12 @@ export class BorrowedSettings {
 
   async giveBack(): Promise<void> {
     this.site.emitter.off('settings', this.notice);
-    await this.latestSave?.catch(() => this.store.saveLoan({ version: 1, trial: this.trial, settings: this.own }));
+    await this.latestSave?.catch(() => this.store.saveLoan({ version: 1, ...this.terms, settings: this.own }));
     await returnSettings(this.site, this.store);
   }
 
   private save(): void {
-    const write = (): Promise<void> => this.store.saveLoan({ version: 1, trial: this.trial, settings: this.own });
+    const write = (): Promise<void> => this.store.saveLoan({ version: 1, ...this.terms, settings: this.own });
     this.latestSave = this.saves.run(write);
     // Whoever next needs the loan awaits it, and sees the failure.
     this.latestSave.catch(() => undefined);

@@ -1,7 +1,10 @@
+import type { Arm } from '../../shared/api/trial.js';
 import { median } from '../../shared/base/statistics.js';
 import { formatCount, formatSi } from '../../shared/base/units.js';
 import type { Applied, Control } from '../../shared/protocol/messages.js';
+import { allowedPlacementsOf } from './arms.js';
 import type { DeviceResult, RunResult, StoredTrial } from './records.js';
+import { runsOf } from './run-figures.js';
 import { Script } from './script.js';
 
 const MOST_NAMES = 5;
@@ -9,6 +12,8 @@ const FEW_STEPS = 3;
 const NOTICEABLE_UNSERVED = 0.1;
 /** Timers this late, as a fraction of a step, show in an emulated fleet's delays. */
 const NOTICEABLE_LATENESS = 0.05;
+
+type Caution = string | false | undefined;
 
 function listed(ids: string[]): string {
   const names = [...new Set(ids)];
@@ -19,8 +24,33 @@ function listed(ids: string[]): string {
 const devicesWhere = (runs: RunResult[], test: (device: DeviceResult) => boolean): string =>
   listed(runs.flatMap(({ devices }) => devices.filter(test).map(({ id }) => id)));
 
+function cautionsForArm({ name, method, placement, costModel }: Arm, { setup, runs }: StoredTrial): Caution[] {
+  const own = runsOf(runs, name);
+  const missed = own.filter(({ learning }) => learning?.reached === false).length;
+  const unevaluated = listed(own.flatMap(({ learning }) => learning?.unevaluated ?? []));
+  const unplaced = listed(
+    setup.members
+      .filter((member) => member.role === 'device' && placement && !allowedPlacementsOf(member).includes(placement))
+      .map(({ id }) => id),
+  );
+  const failure = own.flatMap(({ events }) => events).find(({ kind }) => kind === 'method');
+  return [
+    missed > 0 && `Under ${name}, ${missed} of ${formatCount(own.length, 'run')} did not reach the target.`,
+    unevaluated &&
+      `Under ${name}, no held-out loss came from ${unevaluated} in at least one run, so the fleet's loss was unknown there.`,
+    unplaced && `Under ${name}, ${unplaced} did not allow the placement ${placement}, and kept to another.`,
+    failure && `Under ${name}, the method failed during a run. ${failure.text}`,
+    method === 'local-only' &&
+      `The method of ${name} is the deepest cut, which still needs a server. For training on the devices alone, use placement: local.`,
+    method === 'unmanaged' &&
+      (costModel ?? setup.settings.costModel) !== 'queued' &&
+      'Under this cost model agents keep to their shares, which slows an unmanaged arm more than having no coordinator would. Compare under costModel queued.',
+  ];
+}
+
 /** Whatever a reader should know before quoting the figures, in plain sentences. */
-export function cautionsFor({ setup, progress, runs }: StoredTrial): string[] {
+export function cautionsFor(trial: StoredTrial): string[] {
+  const { setup, progress, runs } = trial;
   const { arms, repetitions, events } = setup.definition;
   const finished = runs.length / arms.length;
   const devices = runs.flatMap((run) => run.devices).filter(({ steps }) => steps > 0);
@@ -51,7 +81,7 @@ export function cautionsFor({ setup, progress, runs }: StoredTrial): string[] {
     finished < repetitions && `The trial is unfinished: these are ${finished} of ${repetitions} repetitions.`,
     finished === 1 && 'One repetition gives no interval. Run at least two.',
     ...arms.map(({ name }) => {
-      const own = runs.filter(({ arm }) => arm === name);
+      const own = runsOf(runs, name);
       const idle = devicesWhere(own, ({ steps, presentS }) => steps === 0 && presentS > 0);
       return (
         idle &&
@@ -59,11 +89,11 @@ export function cautionsFor({ setup, progress, runs }: StoredTrial): string[] {
       );
     }),
     ...arms.map(({ name }) => {
-      const own = runs.filter(({ arm }) => arm === name);
+      const own = runsOf(runs, name);
       const unserved = devicesWhere(own, ({ unservedS, presentS }) => unservedS > NOTICEABLE_UNSERVED * presentS);
       return (
         unserved &&
-        `Under ${name}, ${unserved} went unserved for part of a run. That time counts towards delay, but adds no energy.`
+        `Under ${name}, ${unserved} went unserved for part of a run. That time counts towards delay, but adds no energy to its steps.`
       );
     }),
     setup.settings.job?.workload === 'synthetic' &&
@@ -76,19 +106,19 @@ export function cautionsFor({ setup, progress, runs }: StoredTrial): string[] {
     overdue && `The last step of ${overdue} did not arrive in time in at least one run. Its time counts as lost.`,
     strays && `${strays} joined or left during a run, which the script did not ask for. The manifest has the events.`,
     uncontrolled && `Some settings could not be applied on ${uncontrolled}. The fleet's table says which.`,
-    setup.settings.costModel !== 'queued' &&
-      arms.some(({ method }) => method === 'unmanaged') &&
-      'Under this cost model agents keep to their shares, which slows an unmanaged arm more than having no coordinator would. Compare under costModel queued.',
+    ...arms.flatMap((arm) => cautionsForArm(arm, trial)),
+    new Set(runs.map(({ stabilityTerm = 'bound' }) => stabilityTerm)).size > 1 &&
+      'The arms did not all plan with the same stability term, so their costs do not compare.',
     setup.drainsInPlaceOfFailures &&
       events.some(({ fail }) => fail !== undefined) &&
       'Scripted failures were played as drains, since these servers cannot be crashed from the coordinator. Nothing here measures the time to detect a failure.',
     median(devices.map(({ steps }) => steps)) < FEW_STEPS &&
-      `A typical device made fewer than ${FEW_STEPS} steps in a run. Raise lengthS.`,
+      `A typical device made fewer than ${FEW_STEPS} steps in a run. Make the runs longer.`,
     progress.emulated &&
       latenessS > NOTICEABLE_LATENESS * typicalDelayS &&
       `The machine was busy: one timer in twenty ran ${formatSi(latenessS, 's')} late or more, which lengthens emulated steps. Repeat the trial on a quiet machine.`,
     progress.interruptions.length > 0 &&
       `The trial was resumed after ${formatCount(progress.interruptions.length, 'interruption')}. A repetition that was cut short was run again whole.`,
   ];
-  return cautions.filter((caution) => typeof caution === 'string' && caution !== '') as string[];
+  return [...new Set(cautions.flatMap((caution) => caution || []))];
 }

@@ -1,8 +1,9 @@
+import { extname } from 'node:path';
 import { API } from '../../shared/api/paths.js';
-import { TRIAL_FILES, trialDefinitionSchema, trialIdSchema, trialStatusSchema } from '../../shared/api/trial.js';
+import { trialDefinitionSchema, trialIdSchema, trialStatusSchema } from '../../shared/api/trial.js';
 import { parseInput } from '../../shared/base/validation.js';
-import { NotFoundError, RawAnswer, type Route, type RouteRequest, type StartExtension } from '../site/extension.js';
-import { CONTENT_TYPES, trialFile } from './files.js';
+import { RawAnswer, type Route, type RouteRequest, type StartExtension } from '../site/extension.js';
+import { CONTENT_TYPES, openTrialFile, trialFiles } from './files.js';
 import { TrialScheduler } from './scheduler.js';
 import { TrialStore } from './store.js';
 
@@ -46,10 +47,9 @@ export const startTrials: StartExtension = async (site, emulatedFleet) => {
       path: `${API}/trials/:id/files/:name`,
       access: 'read',
       handle: async (request) => {
-        const name = TRIAL_FILES.find((each) => each === request.params.name);
-        if (!name) throw new NotFoundError(`A trial's files are ${TRIAL_FILES.join(', ')}.`);
+        const { name } = request.params;
         const trial = await store.trial(await scheduler.progress(idOf(request)));
-        return new RawAnswer(CONTENT_TYPES[name], trialFile(store, trial, name));
+        return new RawAnswer(CONTENT_TYPES[extname(name)], openTrialFile(trialFiles(store, trial), name));
       },
     },
   ];

@@ -2,10 +2,12 @@
 import { z } from 'zod';
 import { fleetEventSchema } from '../../shared/api/fleet-view.js';
 import { trialDefinitionSchema, trialStatusSchema } from '../../shared/api/trial.js';
+import { stabilityTermSchema } from '../../shared/planning/plan.js';
 import { roleSchema } from '../../shared/planning/quantities.js';
 import { modelShapeSchema, scalesSchema, versionOneSchema, weightsSchema } from '../../shared/planning/scenario.js';
+import { jobSchema } from '../../shared/protocol/job.js';
 import { sourceSchema, storedStepSchema } from '../../shared/protocol/measurement.js';
-import { appliedSchema } from '../../shared/protocol/messages.js';
+import { appliedSchema, jobStatusSchema } from '../../shared/protocol/messages.js';
 import { settingsSchema } from '../../shared/protocol/settings.js';
 
 /** An agent as it was when the trial started. */
@@ -18,6 +20,7 @@ const participantSchema = z.object({
   facts: z.record(z.string(), z.unknown()),
   sources: z.record(z.string(), z.string()),
   applied: appliedSchema.nullable(),
+  ...jobStatusSchema.pick({ engine: true, backend: true, fingerprint: true }).shape,
 });
 export type Participant = z.infer<typeof participantSchema>;
 
@@ -35,6 +38,8 @@ export const setupSchema = z.object({
   members: z.array(participantSchema),
   /** Real servers cannot be crashed from here. */
   drainsInPlaceOfFailures: z.boolean(),
+  /** The hash of each user's method that an arm names, by the method's name. */
+  ownMethods: z.record(z.string(), z.string()).optional(),
 });
 export type Setup = z.infer<typeof setupSchema>;
 
@@ -45,7 +50,12 @@ export const progressSchema = z.object({
 export type Progress = z.infer<typeof progressSchema>;
 
 /** Present from before a trial first changes the settings until they are back. */
-export const loanSchema = z.object({ version: versionOneSchema, trial: z.string(), settings: settingsSchema });
+export const loanSchema = z.object({
+  version: versionOneSchema,
+  trial: z.string(),
+  settings: settingsSchema,
+  setsCostModel: z.boolean().optional(),
+});
 export type Loan = z.infer<typeof loanSchema>;
 
 const maybeNumber = z.number().nullable();
@@ -57,7 +67,7 @@ export const deviceFiguresSchema = z.object({
   serviceS: maybeNumber,
   waitS: maybeNumber,
   downlinkS: maybeNumber,
-  /** Time in the run that no completed step covers. */
+  /** Time in the run that neither a completed step nor a pause covers. */
   lostS: maybeNumber,
   /** The step's measured delay, and its part of the lost time. */
   delayS: maybeNumber,
@@ -69,6 +79,8 @@ export const deviceFiguresSchema = z.object({
   delayError: maybeNumber,
   energyBias: maybeNumber,
   energyError: maybeNumber,
+  /** Evaluations, checkpoints and rounds. The first release counted them as lost. */
+  pauseS: maybeNumber.optional(),
 });
 export type DeviceFigures = z.infer<typeof deviceFiguresSchema>;
 
@@ -83,6 +95,24 @@ const deviceResultSchema = z.object({
   figures: deviceFiguresSchema,
 });
 export type DeviceResult = z.infer<typeof deviceResultSchema>;
+
+/** What a run that trained a fresh adapter learned, and what that took. */
+const learningSchema = z.object({
+  /** Whether it met the trial's `untilLoss`, or else made its `steps`. Null when the trial has neither. */
+  reached: z.boolean().nullable(),
+  /** The whole fleet's, from the start of the run to its end. */
+  spentS: z.number(),
+  spentJ: maybeNumber,
+  energySource: sourceSchema.nullable(),
+  bytes: z.number(),
+  /** What the servers in use would draw between steps, by their stated idle power. It is no part of `spentJ`. */
+  serverIdleJ: z.number(),
+  /** The devices' mean held-out loss, whenever it changed. */
+  curve: z.array(z.object({ atS: z.number(), spentJ: maybeNumber, loss: z.number() })),
+  /** Devices with no held-out loss, which leave the fleet's unknown. */
+  unevaluated: z.array(z.string()),
+});
+export type Learning = z.infer<typeof learningSchema>;
 
 export const runResultSchema = z.object({
   version: versionOneSchema,
@@ -104,6 +134,11 @@ export const runResultSchema = z.object({
   /** How late the coordinator's timers ran, at the 95th percentile. An emulated fleet shares them. */
   latenessS: z.number(),
   events: z.array(fleetEventSchema),
+  stabilityTerm: stabilityTermSchema.optional(),
+  /** Of a run with a job of its own. */
+  job: jobSchema.optional(),
+  fingerprint: z.string().optional(),
+  learning: learningSchema.optional(),
 });
 export type RunResult = z.infer<typeof runResultSchema>;
 

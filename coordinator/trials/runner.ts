@@ -5,7 +5,8 @@ import type { EmulatedFleet, Site } from '../site/site.js';
 import { BorrowedSettings, returnSettings } from './borrowed-settings.js';
 import { runOrder } from './order.js';
 import type { Progress, Setup } from './records.js';
-import { performRun, type RunContext } from './run.js';
+import { performRun } from './run.js';
+import type { RunContext } from './run-start.js';
 import { emptyScene, Script } from './script.js';
 import { checkConditions } from './setup.js';
 import { Stage } from './stage.js';
@@ -62,7 +63,8 @@ export class Runner {
       await returnSettings(site, store);
       if (this.isResuming) await this.awaitFleet();
       checkConditions(this.setup, site.settings());
-      settings = new BorrowedSettings(site, store, progress.id, () => {
+      const setsCostModel = this.setup.definition.arms.some(({ costModel }) => costModel);
+      settings = new BorrowedSettings(site, store, { trial: progress.id, setsCostModel }, () => {
         void this.stop('The settings were changed during a run');
       });
       stage = new Stage(this.fleet, settings);
@@ -117,6 +119,7 @@ export class Runner {
     const context: RunContext = {
       site,
       setup,
+      trial: this.progress.id,
       script: new Script(setup.definition, setup.drainsInPlaceOfFailures),
       stage,
       settings,
@@ -148,7 +151,7 @@ export class Runner {
     for (const index of runOrder(arms.length, repetitions, seed)[repetition - 1]) {
       const run = this.progress.finishedRuns + 1;
       this.progress = { ...this.progress, detail: `repetition ${repetition} of ${repetitions}: ${arms[index].name}` };
-      const result = await performRun(context, arms[index], repetition, run);
+      const result = await performRun(context, { arm: arms[index], repetition, run });
       context.signal.throwIfAborted();
       for (const device of result.devices) steps += device.steps;
       if (steps === 0 && run % arms.length === 0)

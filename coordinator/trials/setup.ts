@@ -1,22 +1,23 @@
 // Checks a trial against the fleet before anything changes, and fixes what all of its runs share.
 
 import { availableParallelism, cpus } from 'node:os';
+import { basename } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import type { AgentView } from '../../shared/api/fleet-view.js';
-import type { Arm, TrialDefinition } from '../../shared/api/trial.js';
-import { InputError } from '../../shared/base/errors.js';
-import { clamp } from '../../shared/base/statistics.js';
+import { startsFresh, type TrialDefinition } from '../../shared/api/trial.js';
+import { InputError, messageOf } from '../../shared/base/errors.js';
 import { closestName } from '../../shared/base/validation.js';
 import { RELEASE } from '../../shared/node/release.js';
-import { type Placement, placementSchema } from '../../shared/planning/device-setting.js';
 import type { Role } from '../../shared/planning/quantities.js';
-import { type Pin, placementsOf } from '../../shared/planning/scenario.js';
-import type { Settings, SettingsChange } from '../../shared/protocol/settings.js';
+import { upgradeReason } from '../../shared/protocol/features.js';
+import type { Settings } from '../../shared/protocol/settings.js';
+import { methodFileOf, sha256Of, unavailability } from '../planner/own/registry.js';
 import type { EmulatedFleet, Site } from '../site/site.js';
+import { allowedPlacementsOf, armJob, armSettings, cutRangeOf } from './arms.js';
 import type { Participant, Setup } from './records.js';
 
 /** What the arms' results depend on, among the settings that a trial does not set itself. */
-const CONDITIONS = ['job', 'costModel', 'lipschitz', 'noiseDbmPerHz', 'drained'] as const;
+const CONDITIONS = ['job', 'costModel', 'lipschitz', 'stability', 'noiseDbmPerHz', 'drained'] as const;
 
 /** Throws if runs made now could not be set beside the trial's earlier ones. */
 export function checkConditions(setup: Setup, settings: Settings): void {
@@ -27,46 +28,60 @@ export function checkConditions(setup: Setup, settings: Settings): void {
     );
 }
 
-function cutRangeOf({ facts }: Participant, { model }: Setup): [number, number] {
-  return [Number(facts.minLayers ?? 1), Math.min(model.layers - 1, Number(facts.maxLayers ?? Infinity))];
+/** The hash of each user's method, as this coordinator has it now. */
+function ownMethodsOf({ arms }: TrialDefinition): Record<string, string> {
+  return Object.fromEntries(
+    arms.flatMap(({ name, method }) => {
+      const unavailable = unavailability(method);
+      if (unavailable) throw new InputError(`Arm "${name}": ${unavailable}`);
+      const file = methodFileOf(method);
+      return file ? [[method, sha256Of(file)]] : [];
+    }),
+  );
 }
 
-export function allowedPlacementsOf({ facts }: Participant): readonly Placement[] {
-  return placementsOf({ placements: placementSchema.array().safeParse(facts.placements).data });
+/** A method's file is read anew for each plan, so an edit would put two algorithms into one arm. */
+export function checkMethodsUnchanged({ definition, ownMethods = {} }: Setup): void {
+  const [changed] = Object.entries(ownMethodsOf(definition)).find(([name, hash]) => hash !== ownMethods[name]) ?? [];
+  if (changed)
+    throw new InputError(
+      `The method ${changed} has been edited since the trial began. Undo that, or start a new trial.`,
+    );
 }
 
-/** What `under` says is kept, unless `over` rules it out. */
-function pinOver(over: Pin, under: Pin = {}): Pin {
-  const pin = { ...under, ...over };
-  if (over.layers !== undefined && pin.placement !== 'split') delete pin.placement;
-  if (over.server !== undefined && pin.placement === 'local') delete pin.placement;
-  if ((pin.placement ?? 'split') !== 'split') delete pin.layers;
-  if (pin.placement === 'local') delete pin.server;
-  return pin;
-}
-
-/** The arm's pins go over its cut or placement for all, and that over the operator's pins. */
-export function armSettings(arm: Arm, repetition: number, setup: Setup): SettingsChange {
-  const pins = new Map<string, Pin>(Object.entries(setup.settings.pins));
-  const add = (id: string, pin: Pin): unknown => pins.set(id, pinOver(pin, pins.get(id)));
-  const { placement } = arm;
-  const layers = arm.layers === 'middle' ? Math.floor(setup.model.layers / 2) : arm.layers;
-  for (const device of setup.members.filter(({ role }) => role === 'device')) {
-    const allowed = allowedPlacementsOf(device);
-    if (placement && allowed.includes(placement)) add(device.id, { placement });
-    if (layers !== undefined && allowed.includes('split'))
-      add(device.id, { layers: clamp(layers, ...cutRangeOf(device, setup)) });
+/** Tries each user's method once, so that a faulty one is found before the first run. */
+async function checkMethods(setup: Setup, site: Site): Promise<void> {
+  const { arms, inputs } = setup.definition;
+  for (const arm of arms) {
+    const file = methodFileOf(arm.method);
+    if (!file) continue;
+    const sent = inputs.find((input) => input.file === basename(file.path));
+    if (sent && sent.sha256 !== setup.ownMethods?.[arm.method])
+      throw new InputError(`Arm "${arm.name}": the coordinator's ${sent.file} differs from yours. Copy yours there.`);
+    await site.preview(armSettings(arm, 1, setup)).catch((error) => {
+      throw new InputError(`Arm "${arm.name}": ${messageOf(error)}`);
+    });
   }
-  for (const [id, pin] of Object.entries(arm.pins)) add(id, pin);
-  return {
-    method: arm.method,
-    weights: arm.weights ?? setup.weights,
-    scales: setup.scales,
-    // A method that draws at random gets a new draw in each repetition, the same for every arm.
-    seed: setup.definition.seed + repetition - 1,
-    pins: Object.fromEntries(pins),
-    calibrate: arm.calibrate,
-  };
+}
+
+function checkJobs(setup: Setup, agents: AgentView[]): void {
+  const { definition, settings } = setup;
+  const { fresh, untilLoss, steps } = definition;
+  if (settings.job?.workload !== 'lora' && (fresh || untilLoss !== undefined || steps !== undefined))
+    throw new InputError(
+      'fresh, untilLoss and steps need a job that really trains. Start one with `edgesplit train start`, or give an emulated trial workload: lora.',
+    );
+  for (const arm of definition.arms) {
+    const job = armJob(arm, 1, setup, 'trial');
+    if (untilLoss !== undefined && job.workload === 'lora' && job.evaluateEverySteps === null)
+      throw new InputError(
+        `Arm "${arm.name}": untilLoss needs evaluations. Set evaluateEverySteps in the trial's job.`,
+      );
+    for (const agent of agents) {
+      const upgrade = upgradeReason(agent, { job });
+      if (upgrade) throw new InputError(`Arm "${arm.name}": "${agent.id}" would be left out, because ${upgrade}.`);
+    }
+  }
 }
 
 function checkNames(setup: Setup): void {
@@ -138,8 +153,19 @@ async function checkScript({ definition, members }: Setup, fleet: EmulatedFleet 
   return usesDrains;
 }
 
-function participantOf({ id, role, hardware, emulated, release, facts, sources, applied }: AgentView): Participant {
-  return { id, role, hardware, emulated, release, facts, sources, applied };
+function participantOf({
+  id,
+  role,
+  hardware,
+  emulated,
+  release,
+  facts,
+  sources,
+  applied,
+  job,
+}: AgentView): Participant {
+  const { engine, backend, fingerprint } = job ?? {};
+  return { id, role, hardware, emulated, release, facts, sources, applied, engine, backend, fingerprint };
 }
 
 function softwareOf(site: Site): Record<string, string> {
@@ -161,6 +187,7 @@ export async function prepareSetup(
   const settings = site.settings();
   if (!settings.job || !plan.model || plan.devices.length === 0)
     throw new InputError(`A trial needs a fleet that is training. ${view.waitingFor ?? 'Start its agents and a job.'}`);
+  const agents = view.agents.filter(({ online }) => online);
   const setup: Setup = {
     version: 1,
     definition,
@@ -170,12 +197,14 @@ export async function prepareSetup(
     weights: definition.weights ?? settings.weights,
     scales: definition.scales ?? settings.scales ?? plan.scales,
     model: plan.model,
-    members: view.agents
-      .filter(({ online }) => online)
+    members: agents
       .map(participantOf)
       .sort((a, b) => b.role.localeCompare(a.role) || a.id.localeCompare(b.id, 'en', { numeric: true })),
     drainsInPlaceOfFailures: false,
+    ownMethods: ownMethodsOf(definition),
   };
   checkNames(setup);
+  if (startsFresh(definition)) checkJobs(setup, agents);
+  await checkMethods(setup, site);
   return { ...setup, drainsInPlaceOfFailures: await checkScript(setup, fleet) };
 }

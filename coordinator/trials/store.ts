@@ -3,7 +3,7 @@ import { EdgesplitError } from '../../shared/base/errors.js';
 import { parseInput } from '../../shared/base/validation.js';
 import { type Broker, encodeMessage, type KV } from '../../shared/transport/nats.js';
 import { storeName } from '../../shared/transport/subjects.js';
-import { readBlob, writeBlob } from '../store/blobs.js';
+import { createBucket, readBlob, writeBlob } from '../store/blobs.js';
 import { readWithRetries } from '../store/cluster-reads.js';
 import {
   type Loan,
@@ -61,10 +61,8 @@ export class TrialStore {
   }
 
   private async writeObject(name: string, value: unknown): Promise<void> {
-    // The client sends its enumerable options on to the broker, which refuses this one.
-    const options = Object.defineProperty({}, 'replicas', { value: this.replicas });
     // Made on first use, so that a site with no trial has no object store.
-    await this.broker.connection.jetstream().views.os(this.name, options);
+    await createBucket(this.broker, this.name, this.replicas);
     await writeBlob(this.broker, this.name, { name }, encodeMessage(value));
   }
 

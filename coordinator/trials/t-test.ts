@@ -45,6 +45,11 @@ export function meanInterval(values: number[]): Interval {
   return { value, low: value - margin, high: value + margin };
 }
 
+/** The true figure cannot lie outside these limits, so cutting the interval off there costs it no confidence. */
+export function within({ value, low, high }: Interval, least: number, most = Infinity): Interval {
+  return { value, low: low === null ? null : Math.max(least, low), high: high === null ? null : Math.min(most, high) };
+}
+
 /** Fieller's interval for mean(top) / mean(bottom). It excludes 0 just when the t interval of `top` does. */
 function ratioInterval(top: number[], bottom: number[]): Interval {
   const meanTop = mean(top);
@@ -69,9 +74,12 @@ export function pairedDifference(pairs: { arm: number; rival: number }[]): Omit<
   return {
     repetitions: pairs.length,
     difference: meanInterval(differences),
-    relative: ratioInterval(
-      differences,
-      pairs.map(({ rival }) => rival),
+    relative: within(
+      ratioInterval(
+        differences,
+        pairs.map(({ rival }) => rival),
+      ),
+      -1,
     ),
     p: pairs.length < 2 ? null : 1 - probabilityWithin(t, pairs.length - 1),
   };

@@ -26,10 +26,12 @@ export interface RunWindow {
   /** The epoch that carried the arm's settings, and the agents that were late to apply it. */
   epoch: number;
   unsettled: string[];
+  /** Of a run with a job of its own. */
+  job?: string;
   devices: { id: string; present: Span[]; unserved: Span[]; droppedSteps: number }[];
 }
 
-const overlapS = ([fromA, toA]: Span, [fromB, toB]: Span): number =>
+export const overlapS = ([fromA, toA]: Span, [fromB, toB]: Span): number =>
   Math.max(0, Math.min(toA, toB) - Math.max(fromA, fromB));
 const overlapOfAllS = (a: Span[], b: Span[]): number => sum(a.flatMap((one) => b.map((other) => overlapS(one, other))));
 const orNull = (value: number): number | null => (Number.isFinite(value) ? value : null);
@@ -49,6 +51,7 @@ function figuresOf({ measured, predicted, layers, placement }: StoredStep): Reco
     waitS: remoteS(measured.waitS),
     downlinkS: remoteS(measured.downlinkS),
     lostS: 0,
+    pauseS: 0,
     delayS,
     energyJ,
     stability: predicted.stability,
@@ -66,7 +69,10 @@ interface DeviceTally {
   plannedSteps: number;
   failedSteps: number;
   coveredS: number;
+  pausedS: number;
   lastEndedAtS?: number;
+  /** An agent of the first release does not time its evaluations, so one lasts until its next step begins. */
+  evaluatingSinceS?: number;
   sums: Record<string, number>;
   /** Weighted by how much of the slice each step fills. */
   slices: { filledS: number; delayS: number; energyJ: number }[];
@@ -87,6 +93,7 @@ export class Tally {
         plannedSteps: 0,
         failedSteps: 0,
         coveredS: 0,
+        pausedS: 0,
         sums: Object.fromEntries(FIGURES.map((figure) => [figure, 0])),
         slices: Array.from({ length: SLICES }, () => ({ filledS: 0, delayS: 0, energyJ: 0 })),
       });
@@ -97,7 +104,7 @@ export class Tally {
    * would favour short steps at the close, and let in long ones from before the start.
    */
   add(step: StoredStep): TrialStep['part'] {
-    const { startedAtMs, lengthS, settledAtS, epoch } = this.window;
+    const { startedAtMs, lengthS, settledAtS, epoch, job = step.job } = this.window;
     const device = this.devices.get(step.device);
     if (!device) return 'outsider';
     const endedAtS = (step.endedAtMs - startedAtMs) / 1000;
@@ -106,6 +113,9 @@ export class Tally {
     const failedAtS = endedAtS < lengthS ? endedAtS : Math.max(0, device.lastEndedAtS ?? 0);
     const beganAtS = delayS === undefined ? failedAtS : endedAtS - delayS;
     device.lastEndedAtS = endedAtS;
+    if (step.job !== job) return 'previous-arm';
+    if (delayS !== undefined) this.notePauses(device, step, [beganAtS, endedAtS]);
+    else device.evaluatingSinceS = undefined;
     if (beganAtS < settledAtS || (this.unsettled.has(step.device) && step.epoch < epoch)) return 'previous-arm';
     if (beganAtS >= lengthS) return 'after';
     if (delayS !== undefined) this.cover(device, step, [beganAtS, endedAtS]);
@@ -113,6 +123,16 @@ export class Tally {
     if (delayS === undefined) this.countFailure(device, step.failure ?? 'The step was not timed.');
     else this.count(device, step);
     return 'measured';
+  }
+
+  /** The job decides when they come, so whether one falls inside a run says nothing of the arm. */
+  private notePauses(device: DeviceTally, { overhead, evalLoss }: StoredStep, [beganAtS, endedAtS]: Span): void {
+    const pauses: Span[] = [
+      [device.evaluatingSinceS ?? beganAtS, beganAtS],
+      [endedAtS, endedAtS + (overhead?.afterS ?? 0)],
+    ];
+    device.pausedS += overlapOfAllS(pauses, device.present);
+    device.evaluatingSinceS = !overhead && evalLoss !== null ? endedAtS : undefined;
   }
 
   private cover(device: DeviceTally, { measured }: StoredStep, span: Span): void {
@@ -146,10 +166,10 @@ export class Tally {
   result(): Pick<RunResult, 'devices' | 'timeline' | 'sources' | 'failures'> {
     const tallies = [...this.devices.values()];
     const devices = this.window.devices.map(({ id, present, unserved, droppedSteps }, index): DeviceResult => {
-      const { steps, plannedSteps, failedSteps, coveredS, sums } = tallies[index];
+      const { steps, plannedSteps, failedSteps, coveredS, pausedS, sums } = tallies[index];
       const presentS = sum(present.map(([fromS, toS]) => toS - fromS));
-      const lostS = Math.max(0, presentS - coveredS);
-      const totals: Record<string, number> = { ...sums, lostS, delayS: sums.delayS + lostS };
+      const lostS = Math.max(0, presentS - coveredS - pausedS);
+      const totals: Record<string, number> = { ...sums, lostS, pauseS: pausedS, delayS: sums.delayS + lostS };
       const figures = deviceFiguresSchema.parse(
         Object.fromEntries(
           FIGURES.map((figure) => [

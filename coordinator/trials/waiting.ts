@@ -2,11 +2,20 @@ import type { AgentView } from '../../shared/api/fleet-view.js';
 import { nowS, sleep } from '../../shared/async/time.js';
 import type { Site } from '../site/site.js';
 
-const POLL_S = 0.05;
+export const POLL_S = 0.05;
 /** Looking at a large fleet may take at most this part of the time. */
 const POLLING_DUTY = 0.1;
 /** How long an agent may take to start or leave. */
 const AGENT_PATIENCE_S = 30;
+
+/** A wait for a step or an assignment lasts this long, plus this many of the slowest step. */
+const REPORT_PATIENCE_S = 15;
+const STEPS_OF_PATIENCE = 4;
+
+export function stepPatienceS(site: Site): number {
+  const slowestS = site.plan().devices.reduce((slowest, { predicted }) => Math.max(slowest, predicted.delayS), 0);
+  return REPORT_PATIENCE_S + STEPS_OF_PATIENCE * slowestS;
+}
 
 export const agentsOf = (site: Site): Map<string, AgentView> =>
   new Map(site.fleet().agents.map((agent) => [agent.id, agent]));

@@ -11,7 +11,7 @@ import { createLogger, type Logger } from '../../shared/base/log.js';
 import { readDocument, writeFileAtomic } from '../../shared/node/files.js';
 import { packageFile } from '../../shared/node/paths.js';
 import { type ModelShape, type Scenario, scenarioSchema } from '../../shared/planning/scenario.js';
-import { DEMO_JOB, type Job } from '../../shared/protocol/job.js';
+import { DEMO_JOB, type Job, type LoraJob, SHARED_DEMO_JOB } from '../../shared/protocol/job.js';
 import type { SettingsChange } from '../../shared/protocol/settings.js';
 import { InProcessFleet, MOST_EMULATED_AGENTS } from './in-process-fleet.js';
 import { type Scaled, scaleToModel } from './scaling.js';
@@ -20,6 +20,8 @@ export interface LocalFleetOptions {
   /** Default: examples/demo.yaml. */
   scenario?: Scenario;
   workload: Job['workload'];
+  /** With `lora`. Default: the demo's, which shares the layers past each cut. */
+  job?: LoraJob;
   /** 0 is any free port. */
   port: number;
   /** Default: any free port. */
@@ -63,18 +65,19 @@ function noteOf(settings: SettingsChange): string {
   return JSON.stringify({ version: 1, settings: createHash('sha256').update(JSON.stringify(settings)).digest('hex') });
 }
 
-function settingsOf(scenario: Scenario, workload: Job['workload']): SettingsChange {
+function settingsOf(scenario: Scenario, workload: Job['workload'], job: LoraJob): SettingsChange {
   const { costModel, weights, lipschitz, noiseDbmPerHz, switchingCost, model, servers, devices } = scenario;
   return {
     costModel,
     weights,
     lipschitz,
+    stability: scenario.stability,
     noiseDbmPerHz,
     switchingCost,
     scales: scenario.scales ?? defaultScales(scenario),
     pins: Object.fromEntries(devices.flatMap(({ id, pin }) => (pin ? [[id, pin]] : []))),
     drained: servers.filter(({ drained }) => drained).map(({ id }) => id),
-    job: workload === 'lora' ? DEMO_JOB : { workload, id: 'synthetic', model },
+    job: workload === 'lora' ? job : { workload, id: 'synthetic', model },
   };
 }
 
@@ -102,13 +105,13 @@ export async function startLocalFleet(options: LocalFleetOptions): Promise<Local
   });
 
   // On the same data folder with the same scenario, what the operator has changed since is kept.
-  const settings = settingsOf(scenario, workload);
+  const settings = settingsOf(scenario, workload, options.job ?? SHARED_DEMO_JOB);
   const notePath = join(dataFolder, 'local-fleet.json');
   const note = noteOf(settings);
   // So it is for a folder of the first release, whose built-in scenario named no cost model.
   const asFirstGiven: Scenario = options.scenario ?? { ...given, costModel: 'field' };
   const firstNote = noteOf(
-    settingsOf(shapes ? scaleToModel(asFirstGiven, shapes.first).scenario : asFirstGiven, workload),
+    settingsOf(shapes ? scaleToModel(asFirstGiven, shapes.first).scenario : asFirstGiven, workload, DEMO_JOB),
   );
   const isResumed = existsSync(notePath) && [note, firstNote].includes(readFileSync(notePath, 'utf8'));
   // Devices that joined an earlier run of the emulated fleet are no sign of a real site.

@@ -8,6 +8,8 @@ import type { FileSource } from './out-folder.js';
 const POLL_S = 0.25;
 /** Long enough for a coordinator's machine to reboot. */
 const OUTAGE_PATIENCE_S = 300;
+/** For agents that were started a moment ago to appear, and for ready ones to be planned. */
+const PLAN_PATIENCE_S = 5;
 
 /** A coordinator's trial routes. Ids are safe in a path as they are. */
 export class TrialClient {
@@ -35,6 +37,24 @@ export class TrialClient {
 
   files(id: string): FileSource {
     return (name) => this.api.open('GET', `${API}/trials/${id}/files/${name}`);
+  }
+
+  /** Waits while agents prepare the job, and then briefly for their plan. What is still wrong after that, `start` says. */
+  async awaitFleet(onWaiting: (detail: string) => void, signal: AbortSignal): Promise<void> {
+    for (let preparedAtS = nowS(); nowS() - preparedAtS < PLAN_PATIENCE_S; await pause(POLL_S, signal)) {
+      if (signal.aborted) throw new EdgesplitError('Stopped before the first run.');
+      const [{ job }, { agents }] = await Promise.all([this.api.settings(), this.api.fleet()]);
+      const online = agents.filter((agent) => agent.online && !agent.needsUpgrade);
+      const preparing = online.find((agent) => agent.job?.job !== job?.id || agent.job?.state === 'preparing');
+      if (!job) return;
+      if (preparing) {
+        onWaiting(`waiting for ${preparing.id}. ${preparing.waitingFor ?? ''}`);
+        preparedAtS = nowS();
+        continue;
+      }
+      const devices = online.filter(({ role, job }) => role === 'device' && job?.state === 'ready');
+      if (devices.length > 0 && devices.every(({ waitingFor }) => waitingFor === null)) return;
+    }
   }
 
   /** Reports on the trial until it ends, through a restart of the coordinator. The signal stops the trial. */

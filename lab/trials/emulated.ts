@@ -1,7 +1,7 @@
 // Trials on a fleet emulated for them. Each has a data folder of its own, so that none inherits another's calibration.
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { trialFile } from '../../coordinator/trials/files.js';
+import { openTrialFile, trialFiles } from '../../coordinator/trials/files.js';
 import { TrialStore } from '../../coordinator/trials/store.js';
 import { awaitAgents, isReady } from '../../coordinator/trials/waiting.js';
 import { startBroker } from '../../deploy/hosting/broker/embedded.js';
@@ -12,6 +12,7 @@ import type { Summary } from '../../shared/api/trial-findings.js';
 import { EdgesplitError } from '../../shared/base/errors.js';
 import type { Logger } from '../../shared/base/log.js';
 import { ApiClient } from '../../shared/client/api-client.js';
+import { DEMO_JOB } from '../../shared/protocol/job.js';
 import { Broker } from '../../shared/transport/nats.js';
 import { DEFAULT_SITE } from '../../shared/transport/subjects.js';
 import { startLocalFleet } from '../emulated-fleet/local-fleet.js';
@@ -47,14 +48,15 @@ export async function listEmulated(dataFolder: string): Promise<TrialStatus[]> {
 /** Resolves once every agent is ready and planned for. */
 export async function startEmulatedFleet(
   { scenario, workload }: NonNullable<LoadedTrial['emulation']>,
-  options: { folder: string; seed: number; port: number; log: Logger; signal: AbortSignal },
+  options: { folder: string; seed: number; port: number; natsPort: number; log: Logger; signal: AbortSignal },
 ): Promise<{ client: TrialClient; stop(): Promise<void> }> {
-  const { folder, seed, port, log, signal } = options;
+  const { folder, seed, port, natsPort, log, signal } = options;
   const local = await startLocalFleet({
     scenario,
     workload,
+    job: DEMO_JOB,
     port,
-    natsPort: 0,
+    natsPort,
     dataFolder: folder,
     seed,
     reportIntervalS: REPORT_INTERVAL_S,
@@ -101,7 +103,8 @@ export async function writeEmulatedResults(
     if (!progress)
       throw new EdgesplitError(`The store of trial ${status.id} is empty. Restore its folder from a backup.`);
     const trial = await store.trial({ ...progress, state: progress.state === 'running' ? 'stopped' : progress.state });
-    return await writeResults(out, async (name) => trialFile(store, trial, name));
+    const files = trialFiles(store, trial);
+    return await writeResults(out, async (name) => openTrialFile(files, name));
   } finally {
     await broker?.close();
     await server.stop();

@@ -18,12 +18,15 @@ export interface TrialPlaces {
 }
 
 export interface RunOptions extends TrialPlaces {
-  /** Of an emulated fleet's dashboard. */
+  /** Of an emulated fleet's dashboard and broker. 0 is any free port. */
   port: number;
+  natsPort?: number;
   signal: AbortSignal;
   /** Not called for a trial that has finished already. */
   onStart(status: TrialStatus, url: string, isResumed: boolean): void;
   onStatus(status: TrialStatus): void;
+  /** What a new trial waits for, while the fleet gets ready. */
+  onWaiting?(detail: string): void;
 }
 
 export interface TrialOutcome {
@@ -52,6 +55,7 @@ async function conduct(
     throw new InputError(
       `${out} holds the results of trial ${id}, which is not stored here. Pass the --data or --url that it ran with, or choose another --out.`,
     );
+  if (!stored) await client.awaitFleet((detail) => options.onWaiting?.(detail), signal);
   // Claimed first, so that no trial ever runs without a way back to it.
   writeClaim(out, id, trial.digest);
   const first = await client.start(id, trial.definition).catch(async (error) => {
@@ -74,7 +78,7 @@ async function conduct(
 
 /** Starts the trial, or resumes the one that `out` belongs to, and writes its files when it ends or is stopped. */
 export async function runTrial(trial: LoadedTrial, options: RunOptions): Promise<TrialOutcome> {
-  const { out, dataFolder, port, log, signal } = options;
+  const { out, dataFolder, port, natsPort = 0, log, signal } = options;
   const claim = await readClaim(out, ({ digest }) => digest === trial.digest);
   const id = claim?.id ?? newTrialId(trial.definition.name);
   if (!trial.emulation) return conduct(new TrialClient(await options.coordinator()), id, trial, options);
@@ -84,7 +88,14 @@ export async function runTrial(trial: LoadedTrial, options: RunOptions): Promise
     return { status, summary: await writeEmulatedResults(dataFolder, status, out, log), wasFinished: true };
   const folder = emulatedFolder(dataFolder, id);
   try {
-    const fleet = await startEmulatedFleet(trial.emulation, { folder, seed: trial.definition.seed, port, log, signal });
+    const fleet = await startEmulatedFleet(trial.emulation, {
+      folder,
+      seed: trial.definition.seed,
+      port,
+      natsPort,
+      log,
+      signal,
+    });
     return await conduct(fleet.client, id, trial, options).finally(fleet.stop);
   } catch (error) {
     if (!claim && !emulatedStatus(dataFolder, id))

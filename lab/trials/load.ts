@@ -1,9 +1,13 @@
 // From a trial file to a definition that needs no other file.
 import { createHash } from 'node:crypto';
+import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { basename, dirname, resolve } from 'node:path';
+import { isMethodFile, ownMethodName, resolveMethod } from '../../coordinator/planner/own/registry.js';
 import {
+  type FileArm,
   type LinkTrace,
+  startsFresh,
   type TrialDefinition,
   type TrialFile,
   trialDefinitionSchema,
@@ -16,7 +20,9 @@ import { readGainTrace } from '../../shared/csv/gain-traces.js';
 import { readDocument } from '../../shared/node/files.js';
 import type { GainTrace } from '../../shared/planning/emulation.js';
 import { gainsAt } from '../../shared/planning/gain-trace.js';
+import type { Method } from '../../shared/planning/plan.js';
 import { type Scenario, scenarioSchema } from '../../shared/planning/scenario.js';
+import { expandSweep } from './sweep.js';
 
 /** Gains are set ten times a second, so a finer trace would only be larger. */
 const FINEST_STEP_S = 0.1;
@@ -78,17 +84,41 @@ function describeSource({ file, fromS, speed, offsetDb, referenceDbm }: TrialFil
   return [basename(file), ...notes].filter(Boolean).join(', ');
 }
 
+/** Only an emulated fleet's coordinator, which is this process, is given the file. Any other is sent just its name. */
+function methodOf(
+  { name, method }: FileArm,
+  beside: (name: string) => string,
+  isEmulated: boolean,
+  path: string,
+): Method {
+  const where = `${path}: arm "${name}"`;
+  if (!isEmulated && isMethodFile(method)) {
+    if (existsSync(beside(method))) return ownMethodName(method);
+    throw new InputError(`${where}: there is no method file ${beside(method)}. Check the path.`);
+  }
+  try {
+    return resolveMethod(method, beside('.'));
+  } catch (error) {
+    throw error instanceof InputError ? new InputError(`${where}: ${error.message}`) : error;
+  }
+}
+
 /** With `onLiveFleet`, the file's scenario is left aside. */
 export async function loadTrial(path: string, onLiveFleet = false): Promise<LoadedTrial> {
-  const { scenario: scenarioFile, workload, traces: replays, ...design } = await readDocument(path, trialFileSchema);
+  const file = await readDocument(path, trialFileSchema);
+  const { scenario: scenarioFile, workload, traces: replays, sweep, ...design } = file;
   if (workload && scenarioFile === undefined)
     throw new InputError(
       `${path}: workload is for an emulated fleet. Add a scenario, or remove it to use the coordinator's job.`,
     );
-  const beside = (file: string): string => resolve(dirname(path), file);
+  const beside = (name: string): string => resolve(dirname(path), name);
   const { lengthS } = design;
   const scenarioPath = scenarioFile === undefined || onLiveFleet ? undefined : beside(scenarioFile);
   const scenario = scenarioPath === undefined ? undefined : await readDocument(scenarioPath, scenarioSchema);
+
+  const fileArms = expandSweep(file, design.weights ?? scenario?.weights, path);
+  const methodPaths = fileArms.flatMap(({ method }) => (isMethodFile(method) ? beside(method) : []));
+  const arms = fileArms.map((arm) => ({ ...arm, method: methodOf(arm, beside, scenario !== undefined, path) }));
 
   // A route runs on its device's own clock, and would show each arm another stretch of the way.
   const routes = (scenario?.devices ?? []).flatMap(({ id, emulation }) =>
@@ -109,17 +139,24 @@ export async function loadTrial(path: string, onLiveFleet = false): Promise<Load
   }
 
   const inputs: TrialDefinition['inputs'] = [];
-  for (const file of new Set([
+  for (const input of new Set([
     ...(scenarioPath ? [scenarioPath] : []),
     ...replays.map((replay) => beside(replay.file)),
+    ...methodPaths,
   ]))
-    inputs.push({ file: basename(file), sha256: sha256(await readFile(file)) });
+    inputs.push({ file: basename(input), sha256: sha256(await readFile(input)) });
   const definition = parseInput(
     trialDefinitionSchema,
-    { ...design, traces: [...routes.filter((link) => !isTraced(link)), ...traces], inputs },
+    {
+      ...design,
+      arms,
+      traces: [...routes.filter((link) => !isTraced(link)), ...traces],
+      inputs,
+      ...(sweep && { sweep: { field: sweep.field } }),
+    },
     path,
   );
   if (Buffer.byteLength(JSON.stringify(definition)) > LIMITS.messageBytes) throw tooLarge();
-  const emulation = scenario && { scenario, workload: workload ?? 'synthetic' };
+  const emulation = scenario && { scenario, workload: workload ?? (startsFresh(definition) ? 'lora' : 'synthetic') };
   return { definition, emulation, digest: sha256(JSON.stringify([definition, emulation])) };
 }

@@ -1,26 +1,33 @@
-// A trial's findings, as `summary.json` holds them, and in words.
+// A trial's findings, as `summary.json` holds them.
 
 import { z } from 'zod';
 import { tolerant } from '../base/tolerant.js';
-import { formatPercent, formatSi } from '../base/units.js';
+import { stabilityTermSchema } from '../planning/plan.js';
 import { scalesSchema, versionOneSchema, weightsSchema } from '../planning/scenario.js';
 import { sourceSchema } from '../protocol/measurement.js';
-import { trialStatusSchema } from './trial.js';
+import { FURTHER_FILE, trialStatusSchema } from './trial.js';
 
-export const COMPARED = ['cost', 'delayS', 'energyJ', 'stability'] as const;
-export type ComparedName = (typeof COMPARED)[number];
-export const COMPARED_TITLES: Record<ComparedName, string> = {
-  cost: 'Cost',
-  delayS: 'Delay',
-  energyJ: 'Energy',
-  stability: 'Stability bound',
-};
+/** Means for one step of one device, which every trial has. */
+export const STEP_FIGURES = ['cost', 'delayS', 'energyJ', 'stability'] as const;
+/** The whole fleet's over a run, where runs train a fresh adapter. */
+export const LEARNING_FIGURES = ['timeToTargetS', 'energyToTargetJ', 'heldOutLoss'] as const;
+export type ComparedName = (typeof STEP_FIGURES)[number] | (typeof LEARNING_FIGURES)[number];
 
 const maybeNumber = z.number().nullable();
 
 /** An object, since a record would refuse a figure that a later release adds. */
-const eachCompared = <Value extends z.ZodType>(value: Value): z.ZodObject<Record<ComparedName, Value>> =>
-  z.object({ cost: value, delayS: value, energyJ: value, stability: value });
+function eachCompared<Value extends z.ZodType>(value: Value) {
+  const maybe = value.optional();
+  return z.object({
+    cost: value,
+    delayS: value,
+    energyJ: value,
+    stability: value,
+    timeToTargetS: maybe,
+    energyToTargetJ: maybe,
+    heldOutLoss: maybe,
+  });
+}
 
 /** A mean with its 95% interval. The mean needs one repetition, and the interval two. */
 const intervalSchema = z.object({ value: maybeNumber, low: maybeNumber, high: maybeNumber });
@@ -33,8 +40,9 @@ const differenceSchema = z.object({
   relative: intervalSchema,
   /** Two-sided, from the paired t test. */
   p: maybeNumber,
-  /** `withheld`: the interval excludes 0, but the arm that it favours served less of the fleet. */
+  /** `withheld`: the arms did not do the same work, and `reason` says how. */
   verdict: z.enum(['lower', 'higher', 'not-significant', 'withheld', 'too-few-repetitions']),
+  reason: z.string().optional(),
 });
 export type Difference = z.infer<typeof differenceSchema>;
 
@@ -50,44 +58,31 @@ const coverageSchema = z.object({
 });
 export type Coverage = z.infer<typeof coverageSchema>;
 
+const armFindingsSchema = z.object({
+  name: z.string(),
+  ...coverageSchema.shape,
+  /** How many of its runs met the target. A figure to the target is null unless all did. */
+  reachedRuns: z.int().optional(),
+  figures: z.record(z.string(), intervalSchema),
+});
+export type ArmFindings = z.infer<typeof armFindingsSchema>;
+
 export const summarySchema = z.object({
   version: versionOneSchema,
   ...trialStatusSchema.pick({ id: true, name: true, state: true, emulated: true }).shape,
   repetitions: z.int(),
   weights: tolerant(weightsSchema),
   scales: tolerant(scalesSchema),
+  /** Present where runs train a fresh adapter: what ends one. */
+  goal: z.object({ untilLoss: z.number().optional(), steps: z.int().optional(), lengthS: z.number() }).optional(),
+  /** What the arms' plans took for stability. Absent is the bound. */
+  stabilityTerms: z.array(stabilityTermSchema).optional(),
   /** The least trustworthy source behind each figure, or null when it was never measured. */
   sources: eachCompared(sourceSchema.nullable()),
-  arms: z.array(z.object({ name: z.string(), ...coverageSchema.shape, figures: z.record(z.string(), intervalSchema) })),
+  arms: z.array(armFindingsSchema),
   comparisons: z.array(z.object({ arm: z.string(), rival: z.string(), figures: eachCompared(differenceSchema) })),
   cautions: z.array(z.string()),
+  /** The trial's files beyond those that every trial has. */
+  files: z.array(z.string().regex(FURTHER_FILE)).max(200).optional(),
 });
 export type Summary = z.infer<typeof summarySchema>;
-
-const withMinusSign = (text: string): string => text.replace(/^-/, '−');
-
-export function formatFigure(value: number | null, name: ComparedName): string {
-  if (name === 'delayS' || name === 'energyJ') return withMinusSign(formatSi(value, name === 'delayS' ? 's' : 'J'));
-  if (value === null) return '–';
-  return withMinusSign(value !== 0 && Math.abs(value) < 1e-4 ? value.toExponential(2) : value.toPrecision(3));
-}
-
-export function formatChange(fraction: number | null): string {
-  return (fraction !== null && fraction > 0 ? '+' : '') + withMinusSign(formatPercent(fraction, 1));
-}
-
-/** `low to high`, or nothing when there is no interval. */
-export function formatRange({ low, high }: Interval, format: (value: number) => string): string {
-  return low === null || high === null ? '' : `${format(low)} to ${format(high)}`;
-}
-
-/** Such as `12.3% lower`. */
-export function describeVerdict({ verdict, relative }: Difference): string {
-  if (verdict === 'lower' || verdict === 'higher')
-    return `${formatPercent(relative.value && Math.abs(relative.value), 1)} ${verdict}`;
-  return {
-    'not-significant': 'not significant',
-    withheld: 'not comparable: devices were left unserved',
-    'too-few-repetitions': 'too few repetitions with this figure',
-  }[verdict];
-}

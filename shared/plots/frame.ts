@@ -1,5 +1,5 @@
 // What every chart shares: title, legend, axes and caption.
-import { type Axis, axisTitle, formatValue, type Scale } from './scale.js';
+import { type Axis, axisTitle, formatAlike, formatValue, type Scale } from './scale.js';
 import { element, FAINT_INK, GRID, INK, line, shortened, text, textWidth, tooltip, wrapped } from './svg.js';
 
 export interface ChartText {
@@ -32,8 +32,9 @@ export const extentOf = ({ value, low, high }: Estimate): Estimate['low'][] => [
 export function describeEstimate({ value, low, high }: Estimate, { unit }: Axis): string {
   if (value === null || !Number.isFinite(value)) return 'no data';
   const interval = Number.isFinite(low) && Number.isFinite(high) ? [low ?? 0, high ?? 0] : [];
-  const range = interval.map((end) => formatValue(end)).join(' to ');
-  return `${formatValue(value)}${unit ? ` ${unit}` : ''}${range ? ` (${range})` : ''}`;
+  const [figure, ...ends] = interval.length > 0 ? formatAlike([value, ...interval]) : [formatValue(value)];
+  const range = ends.join(' to ');
+  return `${figure}${unit ? ` ${unit}` : ''}${range ? ` (${range})` : ''}`;
 }
 
 /** The title and legend, and the height at which the plot may start. */

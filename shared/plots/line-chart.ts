@@ -22,10 +22,12 @@ export interface LinePoint extends Estimate {
 export interface LineChart extends ChartText {
   x: Axis;
   y: Axis;
-  /** Points are joined in the order given. `low` and `high` make a band, and a null value breaks the line. */
-  series: { name: string; points: LinePoint[]; dashed?: boolean }[];
+  /** Points are joined in the order given. `low` and `high` make a band, and a null value breaks the line. A `thin` line has a marker only where it ends. */
+  series: { name: string; points: LinePoint[]; dashed?: boolean; thin?: boolean }[];
   /** Labelled vertical lines. */
   events?: { x: number; label: string }[];
+  /** Labelled horizontal lines. */
+  levels?: { y: number; label: string }[];
 }
 
 type DrawnPoint = LinePoint & { value: number };
@@ -33,13 +35,13 @@ type DrawnPoint = LinePoint & { value: number };
 const MOST_MARKERS = 30;
 
 export function lineChart(chart: LineChart): string {
-  const { series, events = [] } = chart;
+  const { series, events = [], levels = [] } = chart;
   const allPoints = series.flatMap(({ points }) => points);
   const xScale = fitScale(
     chart.x,
     [...allPoints, ...events].map(({ x }) => x),
   );
-  const yScale = fitScale(chart.y, allPoints.flatMap(extentOf));
+  const yScale = fitScale(chart.y, [...allPoints.flatMap(extentOf), ...levels.map(({ y }) => y)]);
   const heading = drawHeading(
     chart.title,
     series.map(({ name }) => name),
@@ -54,7 +56,7 @@ export function lineChart(chart: LineChart): string {
   const solidLines: string[] = [];
   // Drawn last, so that a line underneath still shows through the gaps.
   const dashedLines: string[] = [];
-  series.forEach(({ name, points, dashed }, index) => {
+  series.forEach(({ name, points, dashed, thin }, index) => {
     const lines = dashed ? dashedLines : solidLines;
     const runs: DrawnPoint[][] = [[]];
     for (const point of points) {
@@ -73,13 +75,13 @@ export function lineChart(chart: LineChart): string {
           points: run.map(({ x, value }) => at(x, value)).join(' '),
           fill: 'none',
           stroke: colourOf(index),
-          'stroke-width': 2,
+          'stroke-width': thin ? 1.2 : 2,
           'stroke-linejoin': 'round',
           'stroke-dasharray': dashed ? '6 4' : undefined,
         }),
       );
-      if (points.length > MOST_MARKERS && run.length > 1) continue;
-      for (const point of run) {
+      if (!thin && points.length > MOST_MARKERS && run.length > 1) continue;
+      for (const point of thin ? run.slice(-1) : run) {
         const hint = tooltip(`${name} at ${formatValue(point.x, 6)}: ${describeEstimate(point, chart.y)}`);
         lines.push(marker(index, xOf(area, xScale, point.x), yOf(area, yScale, point.value), hint));
       }
@@ -97,10 +99,15 @@ export function lineChart(chart: LineChart): string {
         line(x, area.top, x, area.bottom, FAINT_INK) + text(labelX, area.top + 12 + (index % 4) * 14, label, style)
       );
     });
+  const levelLines = levels.map((level) => {
+    const y = yOf(area, yScale, level.y);
+    const style = { 'font-size': 11, fill: FAINT_INK };
+    return line(area.left, y, area.right, y, FAINT_INK) + text(area.left + 4, y - 4, level.label, style);
+  });
   const axes = [drawYAxis(area, yScale, chart.y), drawXAxis(area, xScale, chart.x)];
   return finishChart(
     chart,
-    [heading.markup, ...axes, ...bands, ...eventLines, ...solidLines, ...dashedLines],
+    [heading.markup, ...axes, ...bands, ...eventLines, ...levelLines, ...solidLines, ...dashedLines],
     area.bottom + X_AXIS_HEIGHT,
   );
 }

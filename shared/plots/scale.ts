@@ -31,6 +31,22 @@ export function formatValue(value: number, digits = 3): string {
   return written.replaceAll('-', '−');
 }
 
+/** A figure and the ends of its interval, all with the same decimals or the same exponent. */
+export function formatAlike(values: readonly number[]): string[] {
+  const largest = Math.max(...values.map(Math.abs));
+  // A figure near zero between wide ends would otherwise give them all its decimals.
+  const size = Number(Math.max(Math.abs(values[0]), largest / 10).toPrecision(3));
+  if (size === 0) return values.map(() => '0');
+  const exponent = Math.floor(Math.log10(size));
+  const isPlain = exponent >= -4 && exponent < 6;
+  const decimals = isPlain ? Math.max(0, 2 - exponent) : 2;
+  const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
+  return values.map((value) => {
+    const written = isPlain ? value.toLocaleString('en', digits) : `${(value / 10 ** exponent).toFixed(2)}e${exponent}`;
+    return written.replace(/^-(?=[0.]+(e|$))/, '').replaceAll('-', '−');
+  });
+}
+
 function multiples(low: number, high: number, step: number): number[] {
   const first = Math.floor(low / step + 1e-9);
   const count = Math.max(1, Math.ceil(high / step - 1e-9) - first);

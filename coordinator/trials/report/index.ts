@@ -1,11 +1,20 @@
 // One page with no script and nothing from outside, so that it can be mailed, archived and printed.
 import type { Summary } from '../../../shared/api/trial-findings.js';
+import { describeGoal, figuresOf, hasTarget } from '../../../shared/api/trial-wording.js';
 import { formatCount } from '../../../shared/base/units.js';
 import type { StoredTrial } from '../records.js';
-import { differencesChart, phasesChart, repetitionsChart, timelineChart } from './charts.js';
-import { html, Markup, STYLE } from './markup.js';
+import { type Plots, plotsOf } from './charts.js';
+import { figure, html, Markup, STYLE } from './markup.js';
 import { method, provenance } from './method.js';
-import { armsTable, devicesTable, differencesTable, findings, predictionTable, serviceTables } from './results.js';
+import {
+  armsTable,
+  computedTable,
+  devicesTable,
+  differencesTable,
+  findings,
+  predictionTable,
+  serviceTables,
+} from './results.js';
 
 function header({ setup, progress }: StoredTrial, summary: Summary): Markup {
   const { members, definition } = setup;
@@ -14,7 +23,7 @@ function header({ setup, progress }: StoredTrial, summary: Summary): Markup {
     ...(['device', 'server'] as const).map((role) =>
       formatCount(members.filter((each) => each.role === role).length, role),
     ),
-    `${formatCount(definition.arms.length, 'arm')} × ${formatCount(summary.repetitions, 'repetition')} of ${definition.lengthS} s`,
+    `${formatCount(definition.arms.length, 'arm')} × ${formatCount(summary.repetitions, 'repetition')} of ${hasTarget(summary) ? 'at most ' : ''}${definition.lengthS} s`,
     `${new Date(progress.startedAtMs).toISOString().slice(0, 16).replace('T', ' ')} UTC`,
   ];
   const notice =
@@ -24,20 +33,33 @@ function header({ setup, progress }: StoredTrial, summary: Summary): Markup {
   return html`<header><div class="faint">edgesplit trial report</div><h1>${definition.name}</h1>
 ${definition.description && html`<p>${definition.description}</p>`}<p class="faint">${facts.join(' · ')}</p></header>
 ${emulated > 0 && html`<p class="notice">${notice}</p>`}
+${summary.goal && html`<p>Every run starts from a fresh adapter. ${describeGoal(summary)}</p>`}
 ${findings(summary)}
 ${summary.cautions.length > 0 && html`<div class="notice"><b>Before you quote these figures</b><ul>${summary.cautions.map((caution) => html`<li>${caution}</li>`)}</ul></div>`}`;
 }
 
+function apart(summary: Summary): Markup {
+  const { apart } = figuresOf(summary);
+  return html`<h2>Computed and estimated</h2>
+<p>Nothing measured these. Stability is worked out from the cuts, and cost weighs it with delay and energy, so cost can
+differ where nothing measured does.${summary.goal && ' Idle energy is what the servers in use would draw between steps, at their stated idle power. It is no part of the energy above.'}</p>
+${computedTable(summary)}
+${summary.comparisons.length > 0 && html`<details><summary>Their differences between arms</summary>${differencesTable(summary, apart)}</details>`}`;
+}
+
 function results(trial: StoredTrial, summary: Summary): Markup {
+  const plots = plotsOf(trial, summary);
+  const shown = (section: keyof Plots): Markup[] => plots[section].map((plot) => figure(plot.svg()));
   const differences =
     summary.comparisons.length > 0 &&
-    html`<h2>Differences between arms</h2>${differencesChart(summary)}${differencesTable(summary)}`;
+    html`<h2>Differences between arms</h2>${differencesTable(summary, figuresOf(summary).measured)}`;
   return html`<h2>Results</h2>
-<p>Means for one step of one device, with 95% intervals beneath. Lower is better.</p>
-${armsTable(summary)}${differences}${repetitionsChart(trial, summary)}
+<p>Means over the repetitions, with 95% intervals beneath. Lower is better. A step's figures are for one device.
+${hasTarget(summary) && "Time and energy to the target are the whole fleet's, with all traffic and pauses counted."}</p>
+${armsTable(summary)}${shown('results')}${differences}${shown('differences')}
+${apart(summary)}
 <h2>Within a run</h2>
-${timelineChart(trial, summary, 'delayS')}${summary.sources.energyJ !== null && timelineChart(trial, summary, 'energyJ')}
-${phasesChart(summary)}
+${shown('withinRun')}
 <details><summary>Delay, energy and cut of each device</summary>${devicesTable(trial, summary)}</details>
 <h2>Prediction error</h2>
 <p>Each step against what its plan predicted. Error is the mean size of the miss, as a share of the figure recorded. Bias
@@ -45,8 +67,8 @@ keeps the sign: below zero, the plan promised less than the step took.</p>
 ${predictionTable(summary)}
 <h2>Failed, dropped and unserved</h2>
 <p>Totals over all repetitions. A dropped step ran, but its record was lost to a full spool. A device is unserved while
-the plan gives it no server.</p>
-${serviceTables(trial, summary)}${timelineChart(trial, summary, 'training')}`;
+the plan leaves it out.</p>
+${serviceTables(trial, summary)}${shown('service')}`;
 }
 
 export function renderReport(trial: StoredTrial, summary: Summary): string {
@@ -55,6 +77,6 @@ export function renderReport(trial: StoredTrial, summary: Summary): string {
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>${trial.setup.definition.name} · edgesplit trial</title><style>${new Markup(STYLE)}</style></head>
 <body>${header(trial, summary)}
-<main>${trial.runs.length > 0 && results(trial, summary)}${method(trial)}${provenance(trial)}</main></body></html>
+<main>${trial.runs.length > 0 && results(trial, summary)}${method(trial, summary)}${provenance(trial)}</main></body></html>
 `.text;
 }

@@ -45,11 +45,12 @@ small { display: block; font-size: 12px; font-weight: 400 }
 .notice ul { padding-left: 18px }
 .findings { display: grid; grid-template-columns: repeat(auto-fit, minmax(260px, 1fr)); gap: 14px; margin: 20px 0 }
 .finding { padding: 14px 18px; border: 1px solid #d5dbe1; border-radius: 8px; break-inside: avoid }
-.finding strong { display: block; font-size: 26px; line-height: 1.3 }
+.finding p { margin: 10px 0 0; font-size: 13px }
+.finding strong { display: block; font-size: 21px; line-height: 1.3 }
 .lower { color: #00704f }
 .higher { color: #b03f00 }
 .tag { padding: 1px 6px; border-radius: 4px; background: #fdeec6; color: #674700; font-size: 11px; font-weight: 600; white-space: nowrap }
-.tag.sensor { background: #dcf2ea; color: #00553c }
+.tag.measured { background: #dcf2ea; color: #00553c }
 .scroll, figure { overflow-x: auto; margin: 14px 0 }
 figure { break-inside: avoid }
 figure svg { display: block; width: 100%; min-width: 540px; max-width: 780px; height: auto; margin: 0 auto }

@@ -1,93 +1,121 @@
 // The report's findings.
 
+import type { ArmFindings, ComparedName, Difference, Summary } from '../../../shared/api/trial-findings.js';
 import {
-  COMPARED,
-  COMPARED_TITLES,
-  type ComparedName,
-  type Difference,
+  describeSource,
   describeVerdict,
-  formatChange,
-  formatFigure,
-  formatRange,
-  type Interval,
-  type Summary,
-} from '../../../shared/api/trial-findings.js';
+  figuresOf,
+  hasTarget,
+  titleOf,
+  UNITS,
+  type Written,
+  writeArmFigure,
+  writeChange,
+  writeInterval,
+  writeValue,
+} from '../../../shared/api/trial-wording.js';
 import { mean } from '../../../shared/base/statistics.js';
 import { formatPercent } from '../../../shared/base/units.js';
 import type { StoredTrial } from '../records.js';
-import { deviceFigure, runsOf } from '../summary.js';
+import { deviceFigure, runsOf } from '../run-figures.js';
 import { type Content, html, type Markup, table } from './markup.js';
 
 export const MOST_ROWS = 100;
 
 const count = (value: number): string => value.toLocaleString('en');
-const estimate = (interval: Interval, format: (value: number | null) => string): Markup =>
-  html`${format(interval.value)}<small>${formatRange(interval, format)}</small>`;
+const estimate = ({ value, range }: Written): Markup => html`${value}<small>${range}</small>`;
 const formatP = (p: number | null): string => (p === null ? '–' : p < 0.001 ? '< 0.001' : p.toFixed(3));
 
-function sourceTag(summary: Summary, name: ComparedName): Markup {
-  const source = summary.sources[name];
-  const text = name === 'stability' ? 'computed' : source === 'sensor' ? 'measured' : (source ?? 'missing');
-  return html`<span class="tag ${source ?? ''}">${text}</span>`;
-}
+const tag = (source: string): Markup => html`<span class="tag ${source}">${source}</span>`;
+const sourceTag = (summary: Summary, name: ComparedName): Markup => tag(describeSource(summary, name));
 
-const headingOf = (summary: Summary, name: ComparedName, title = COMPARED_TITLES[name]): Markup =>
+const headingOf = (summary: Summary, name: ComparedName, title = titleOf(summary, name)): Markup =>
   html`${title}<small>${sourceTag(summary, name)}</small>`;
 
-/** Cost decides, unless the fleet reported no energy to work it out from. */
-export function findings(summary: Summary): Markup {
-  const name = summary.sources.cost ? 'cost' : 'delayS';
-  const cards = summary.comparisons.map(({ arm, rival, figures }) => {
-    const { verdict, relative } = figures[name];
-    const isClear = verdict === 'lower' || verdict === 'higher';
-    const words = isClear
-      ? describeVerdict(figures[name])
-      : verdict === 'not-significant'
-        ? 'No clear difference'
-        : 'No finding';
-    const detail =
-      verdict === 'withheld' || relative.low === null
-        ? describeVerdict(figures[name])
-        : `${formatChange(relative.value)}, 95% interval ${formatRange(relative, formatChange)}`;
-    return html`<div class="finding">${COMPARED_TITLES[name]} of <b>${arm}</b> against <b>${rival}</b> ${sourceTag(summary, name)}
-<strong class="${verdict}">${words}</strong><span class="faint">${detail}</span></div>`;
-  });
-  return html`<div class="findings">${cards}</div>`;
+function finding(summary: Summary, name: ComparedName, difference: Difference | undefined): Content {
+  if (!difference) return false;
+  const { verdict, relative, reason } = difference;
+  const words = {
+    lower: describeVerdict(difference),
+    higher: describeVerdict(difference),
+    'not-significant': 'No clear difference',
+    withheld: 'Not comparable',
+    'too-few-repetitions': 'No finding',
+  }[verdict];
+  const { value, range } = writeChange(relative);
+  const detail = reason ?? (range ? `${value}, 95% interval ${range}` : describeVerdict(difference));
+  return html`<p>${titleOf(summary, name)} ${sourceTag(summary, name)}<strong class="${verdict}">${words}</strong><small>${detail}</small></p>`;
 }
+
+export function findings(summary: Summary): Markup {
+  const { headline } = figuresOf(summary);
+  const cards = summary.comparisons.map(
+    ({ arm, rival, figures }) =>
+      html`<div class="finding"><div><b>${arm}</b> against <b>${rival}</b></div>${headline.map((name) => finding(summary, name, figures[name]))}</div>`,
+  );
+  return html`<div class="findings">${headline.length > 0 && cards}</div>`;
+}
+
+type ArmColumn = [heading: Content, cell: (arm: ArmFindings) => Content];
+
+const figureColumn = (summary: Summary, name: ComparedName): ArmColumn => [
+  headingOf(summary, name),
+  (arm) => estimate(writeArmFigure(summary, arm, name, UNITS[name])),
+];
+
+const tableOfArms = ({ arms }: Summary, columns: ArmColumn[]): Markup =>
+  table(
+    ['Arm', ...columns.map(([heading]) => heading)],
+    arms.map((arm) => [html`<b>${arm.name}</b>`, ...columns.map(([, cell]) => cell(arm))]),
+  );
 
 export function armsTable(summary: Summary): Markup {
-  return table(
-    ['Arm', ...COMPARED.map((name) => headingOf(summary, name)), 'Mean cut', 'Unserved'],
-    summary.arms.map(({ name, figures, unservedShare }) => [
-      html`<b>${name}</b>`,
-      ...COMPARED.map((each) => estimate(figures[each], (value) => formatFigure(value, each))),
-      figures.layers.value?.toFixed(1) ?? '–',
-      formatPercent(unservedShare, 1),
-    ]),
-  );
+  const reached: ArmColumn = ['Reached', ({ reachedRuns }) => `${reachedRuns} of ${summary.repetitions}`];
+  const traffic: ArmColumn = ['Traffic', ({ figures }) => writeValue(figures.spentBytes.value, 'B')];
+  return tableOfArms(summary, [
+    ...(hasTarget(summary) ? [reached] : []),
+    ...figuresOf(summary).measured.map((name) => figureColumn(summary, name)),
+    ...(summary.goal ? [traffic] : []),
+    ['Mean cut', ({ figures }) => figures.layers.value?.toFixed(1) ?? '–'],
+    ['Unserved', ({ unservedShare }) => formatPercent(unservedShare, 1)],
+  ]);
 }
 
-export function differencesTable(summary: Summary): Markup {
-  const row = (rival: Content, name: ComparedName, difference: Difference): Content[] => [
-    rival,
-    html`${COMPARED_TITLES[name]} ${sourceTag(summary, name)}`,
+export function computedTable(summary: Summary): Markup {
+  const serverIdle: ArmColumn = [
+    html`Servers' idle energy<small>${tag('computed')}</small>`,
+    (arm) => estimate(writeArmFigure(summary, arm, 'serverIdleJ', 'J')),
+  ];
+  return tableOfArms(summary, [
+    ...figuresOf(summary).apart.map((name) => figureColumn(summary, name)),
+    ...(summary.goal ? [serverIdle] : []),
+  ]);
+}
+
+export function differencesTable(summary: Summary, names: ComparedName[]): Markup {
+  const row = (label: Content, name: ComparedName, difference: Difference): Content[] => [
+    label,
+    html`${titleOf(summary, name)} ${sourceTag(summary, name)}`,
     html`<span class="${difference.verdict}">${describeVerdict(difference)}</span>`,
-    estimate(difference.difference, (value) => formatFigure(value, name)),
-    estimate(difference.relative, formatChange),
+    estimate(writeInterval(difference.difference, UNITS[name])),
+    estimate(writeChange(difference.relative)),
     formatP(difference.p),
     difference.repetitions,
   ];
   return table(
-    ['Rival', 'Figure', `Under ${summary.arms[0].name}`, 'Difference', 'Relative', 'p', 'Pairs'],
-    summary.comparisons.flatMap(({ rival, figures }) =>
-      COMPARED.map((name, index) => row(index === 0 && html`<b>${rival}</b>`, name, figures[name])),
+    ['Arms', 'Figure', 'Under the first', 'Difference', 'Relative', 'p', 'Pairs'],
+    summary.comparisons.flatMap(({ arm, rival, figures }) =>
+      names.flatMap((name, index) => {
+        const difference = figures[name];
+        return difference ? [row(index === 0 && html`${arm} against <b>${rival}</b>`, name, difference)] : [];
+      }),
     ),
     3,
   );
 }
 
 export function predictionTable(summary: Summary): Markup {
-  const size = (value: number | null): string => formatPercent(value && Math.max(0, value), 1);
+  const size = (value: number | null): string => formatPercent(value, 1);
   return table(
     [
       'Arm',
@@ -98,10 +126,10 @@ export function predictionTable(summary: Summary): Markup {
     ],
     summary.arms.map(({ name, figures }) => [
       html`<b>${name}</b>`,
-      estimate(figures.delayError, size),
-      estimate(figures.delayBias, formatChange),
-      estimate(figures.energyError, size),
-      estimate(figures.energyBias, formatChange),
+      estimate(writeChange(figures.delayError, size)),
+      estimate(writeChange(figures.delayBias)),
+      estimate(writeChange(figures.energyError, size)),
+      estimate(writeChange(figures.energyBias)),
     ]),
   );
 }
@@ -129,11 +157,13 @@ export function serviceTables({ runs }: StoredTrial, summary: Summary): Markup {
 export function devicesTable({ setup, runs }: StoredTrial, summary: Summary): Markup {
   const cell = (arm: string, index: number): Content => {
     const results = runsOf(runs, arm).map(({ devices }) => devices[index]);
-    const meanOf = (name: 'delayS' | 'energyJ' | 'layers'): number =>
-      mean(results.flatMap((result) => deviceFigure(result, name, setup) ?? []));
+    const meanOf = (name: 'delayS' | 'energyJ' | 'layers'): number | null => {
+      const values = results.flatMap((result) => deviceFigure(result, name, setup) ?? []);
+      return values.length > 0 ? mean(values) : null;
+    };
     const idleRuns = results.filter(({ steps }) => steps === 0).length;
     if (idleRuns === results.length) return html`<span class="higher">no step</span>`;
-    return html`${formatFigure(meanOf('delayS'), 'delayS')}, ${formatFigure(meanOf('energyJ'), 'energyJ')}<small>cut at ${meanOf('layers').toFixed(1)}${idleRuns > 0 && `; no step in ${idleRuns} of ${results.length} runs`}</small>`;
+    return html`${writeValue(meanOf('delayS'), 's')}, ${writeValue(meanOf('energyJ'), 'J')}<small>cut at ${meanOf('layers')?.toFixed(1)}${idleRuns > 0 && `; no step in ${idleRuns} of ${results.length} runs`}</small>`;
   };
   return table(
     ['Device', ...summary.arms.map(({ name }) => name)],

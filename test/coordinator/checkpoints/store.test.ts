@@ -1,5 +1,7 @@
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { CheckpointStore } from '../../../coordinator/checkpoints/store.js';
+import { newTrialJobId } from '../../../shared/api/trial-job.js';
+import { createLogger } from '../../../shared/base/log.js';
 import { CHECKPOINT_LIMITS, stateBytesOf } from '../../../shared/protocol/checkpoint.js';
 import { DEMO_JOB } from '../../../shared/protocol/job.js';
 import { COORDINATOR } from '../../../shared/transport/subjects.js';
@@ -52,6 +54,20 @@ describe('the checkpoint store', () => {
     await expect(call('save', { body: tinyCheckpoint({ job, step: 9 }).bytes.subarray(1) })).rejects.toThrow('damaged');
     expect([...(await second.stored(job, device)).state]).toEqual([...tinyCheckpoint({ step: 5 }).state]);
     expect(await second.list()).toMatchObject({ checkpoints: [{ job, device, step: 5 }] });
+  });
+
+  it("keeps a trial's checkpoint only while its run lasts, even for a device at the limit of jobs", async () => {
+    const { rig } = await setUp();
+    const [running, over] = [newTrialJobId('t', 2), newTrialJobId('t', 1)];
+    const job = { id: running };
+    const site = { broker: rig.broker, log: createLogger('test'), replicas: 1, record() {}, settings: () => ({ job }) };
+    const store = await CheckpointStore.open(site as never, { ...CHECKPOINT_LIMITS, deviceJobs: 1 });
+    for (const id of [running, over, 'mine']) await store.save('phone', tinyCheckpoint({ job: id }).bytes);
+    await store.removeSpent();
+    expect(store.list().map((stored) => stored.job)).toEqual([running, 'mine']);
+    job.id = 'mine';
+    await store.removeSpent();
+    expect(store.list().map((stored) => stored.job)).toEqual(['mine']);
   });
 
   it('deletes the checkpoints of a job, unless it is the present one', async () => {

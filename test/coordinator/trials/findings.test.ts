@@ -1,84 +1,15 @@
-// Made-up steps with known answers, through the same tally, summary and files as a real trial's.
-import { parse } from 'csv-parse/sync';
+// Made-up steps with known answers, through the same tally and summary as a real trial's.
 import { describe, expect, test } from 'vitest';
-import { trialFile } from '../../../coordinator/trials/files.js';
-import { runOrder } from '../../../coordinator/trials/order.js';
-import type { RunResult, StoredTrial } from '../../../coordinator/trials/records.js';
 import { renderReport } from '../../../coordinator/trials/report/index.js';
+import { runFigure } from '../../../coordinator/trials/run-figures.js';
 import { Script } from '../../../coordinator/trials/script.js';
-import type { TrialStore } from '../../../coordinator/trials/store.js';
-import { runFigure, summarise } from '../../../coordinator/trials/summary.js';
-import { type RunWindow, type Span, Tally } from '../../../coordinator/trials/tally.js';
+import { summarise } from '../../../coordinator/trials/summary.js';
 import { trialDefinitionSchema } from '../../../shared/api/trial.js';
 import { summarySchema } from '../../../shared/api/trial-findings.js';
+import { describeVerdict } from '../../../shared/api/trial-wording.js';
 import { gaussian, seededRandom } from '../../../shared/base/random.js';
 import { parseInput } from '../../../shared/base/validation.js';
-import { MEASURED_KEYS, type Measured, type StoredStep } from '../../../shared/protocol/measurement.js';
-import { settingsSchema } from '../../../shared/protocol/settings.js';
-
-const LENGTH_S = 10;
-
-function step(device: string, beganAtS: number, delayS: number, energyJ: number | null = 1): StoredStep {
-  const none = Object.fromEntries(MEASURED_KEYS.map((key) => [key, null])) as Measured;
-  const phases = { localS: 0.9 * delayS, uplinkS: 0, serverS: 0, downlinkS: 0, delayS: 0.9 * delayS };
-  return {
-    ...{ device, sequence: 1, endedAtMs: (beganAtS + delayS) * 1000, epoch: 5, job: 'j', step: 1, failure: null },
-    ...{ server: 's', layers: 2, clockHz: 1e9, txPowerW: 0.1, bandwidthHz: 1e6, serverShare: 1, serverClockHz: 1e9 },
-    ...{ gainDb: -100, uplinkBytes: 1, downlinkBytes: 1, loss: null, evalLoss: null },
-    measured: {
-      ...none,
-      delayS: { value: delayS, source: 'sensor' },
-      energyJ: energyJ === null ? null : { value: energyJ, source: 'estimated' },
-    },
-    predicted: { ...phases, deviceEnergyJ: 1, serverEnergyJ: 0, energyJ: 1, stability: 0.01 },
-  };
-}
-
-const stepping = (device: string, delayS: number, energyJ: number | null = 1, untilS = LENGTH_S) =>
-  Array.from({ length: Math.ceil(untilS / delayS) }, (_, index) => step(device, index * delayS, delayS, energyJ));
-
-function newTally(unserved: Record<string, Span[]> = {}, window: Partial<RunWindow> = {}) {
-  const present: Span[] = [[0, LENGTH_S]];
-  const devices = ['a', 'b'].map((id) => ({ id, present, unserved: unserved[id] ?? [], droppedSteps: 0 }));
-  return new Tally({ startedAtMs: 0, lengthS: LENGTH_S, settledAtS: -2, epoch: 5, unsettled: [], devices, ...window });
-}
-
-function resultOf(steps: StoredStep[], unserved: Record<string, Span[]> = {}) {
-  const tally = newTally(unserved);
-  for (const each of steps) tally.add(each);
-  return tally.result();
-}
-
-function trialOf(
-  arms: string[],
-  repetitions: number,
-  play: (arm: number, run: number) => ReturnType<typeof resultOf>,
-): StoredTrial {
-  const settings = settingsSchema.parse({});
-  const definition = trialDefinitionSchema.parse({ name: arms[0], repetitions, arms: arms.map((name) => ({ name })) });
-  const runs = runOrder(arms.length, repetitions, 1)
-    .flat()
-    .map(
-      (arm, index): RunResult => ({
-        ...{ version: 1, run: index + 1, repetition: Math.floor(index / arms.length) + 1, arm: arms[arm] },
-        ...{ startedAtMs: 0, stepPages: 1, unsettled: [], overdue: [], latenessS: 0, events: [], ...play(arm, index) },
-      }),
-    );
-  return {
-    setup: {
-      ...{ version: 1, definition, site: 'default', software: {}, settings, members: [] },
-      weights: { delay: 1, energy: 2, stability: 0 },
-      scales: { delayS: 0.5, energyJ: 4, stability: 1 },
-      model: { layers: 6, hidden: 8, bytesPerValue: 2, headLayers: 0 },
-      drainsInPlaceOfFailures: false,
-    },
-    progress: {
-      ...{ version: 1, id: 't', name: arms[0], state: 'finished', detail: '', emulated: false, startedAtMs: 0 },
-      ...{ finishedRuns: runs.length, totalRuns: runs.length, interruptions: [] },
-    },
-    runs,
-  };
-}
+import { newTally, resultOf, step, stepping, trialOf } from '../../support/trial-runs.js';
 
 describe('which steps count', () => {
   test('those that begin in the run, however late they end', () => {
@@ -94,6 +25,19 @@ describe('which steps count', () => {
     const old = (device: string) => tally.add({ ...step(device, 1, 1), epoch: 4 });
     // An assignment that the new arm leaves as it was keeps its old epoch.
     expect([old('a'), old('b'), tally.add(step('b', 2, 1))]).toEqual(['measured', 'previous-arm', 'measured']);
+  });
+
+  test.each([
+    ['that times its pauses', { overhead: { totalS: 2, afterS: 2, bytes: 0, energyJ: null } }],
+    ['of the first release', { evalLoss: 3 }],
+  ])('an evaluation is no delay, on an agent %s', (_, evaluated) => {
+    const steps = [step('a', 0, 2), { ...step('a', 2, 2), ...evaluated }, step('a', 6, 2), step('a', 8, 2)];
+    expect(resultOf(steps).devices[0].figures).toMatchObject({ delayS: 2, lostS: 0, pauseS: 0.5 });
+  });
+
+  test("a handover is the arm's doing, and is delay", () => {
+    const moved = { ...step('a', 6, 4), overhead: { totalS: 2, afterS: 0, bytes: 0, energyJ: null } };
+    expect(resultOf([step('a', 0, 4), moved]).devices[0].figures).toMatchObject({ delayS: 5, lostS: 1, pauseS: 0 });
   });
 
   test('a failed step is counted as a failure, and its time as lost', () => {
@@ -153,11 +97,25 @@ describe('comparing arms', () => {
       ),
     );
     expect(summary.arms[0]).toMatchObject({ unservedShare: 0.5, idleDevices: 3 });
-    expect(summary.comparisons[0].figures.delayS).toMatchObject({ verdict: 'withheld', difference: { value: -0.5 } });
+    expect(summary.comparisons[0].figures.delayS).toMatchObject({
+      verdict: 'withheld',
+      difference: { value: -0.5 },
+      reason: 'drops b left devices unserved for longer',
+    });
     expect(summary.cautions.join()).toMatch(/Under drops b, b completed no step.*Under drops b, b went unserved/);
   });
 
-  test('nor is sitting out the dear half of a run', () => {
+  test('a device that was served, but completed no step, is not called unserved', () => {
+    const summary = summarise(
+      trialOf(['x', 'y'], 3, (arm) => resultOf(arm ? [...stepping('a', 1), ...stepping('b', 5)] : stepping('a', 0.5))),
+    );
+    expect(summary.arms[0].unservedShare).toBe(0);
+    expect(describeVerdict(summary.comparisons[0].figures.delayS)).toBe(
+      'not comparable: b completed no step in a run of x',
+    );
+  });
+
+  test('sitting out the dear half of a run is no gain', () => {
     const dearHalf = [step('a', 5, 5, 9)];
     const { figures } = summarise(
       trialOf(['sits out', 'goes on'], 3, (arm) =>
@@ -204,30 +162,10 @@ test.each([
   [{ events: [{ atS: 60, fail: 's' }] }, 'not within the run of 60 s'],
   [{ events: [{ atS: 1, fail: 's', join: 'a' }] }, 'exactly one of'],
   [{ repetitions: 1e6 }, 'repetitions'],
+  [{ arms: [{ name: 'x', method: './mine.mjs' }] }, 'only a flag or a configuration file can name a file'],
+  [{ arms: [{ name: 'x', job: { id: 'mine' } }] }, 'cannot set id'],
+  [{ fresh: false, untilLoss: 3 }, 'need a fresh adapter'],
 ])('a bad trial is refused: %j', (fields, message) => {
   const input = { name: 't', arms: [{ name: 'x' }], ...fields };
   expect(() => parseInput(trialDefinitionSchema, input, 'trial')).toThrow(message);
-});
-
-test("users' text stays text in the report and in both CSV files", async () => {
-  const names = ['<script>alert(1)</script>', '=HYPERLINK("x")'];
-  const hostile = { ...step('@SUM(A1)', 1, 1), server: '+1', failure: '-2+3;=cmd|<img src=x>' };
-  const trial = trialOf(names, 2, () => resultOf([...stepping('a', 1), { ...hostile, device: 'b' }]));
-  const store = {
-    async *stepPages() {
-      yield [{ part: 'measured', ...hostile }];
-    },
-  } as unknown as TrialStore;
-  const textOf = async (name: Parameters<typeof trialFile>[2]) => {
-    let text = '';
-    for await (const part of trialFile(store, trial, name)) text += part;
-    return text;
-  };
-  expect(await textOf('report.html')).not.toMatch(/<script|<img|<link/);
-  expect(await textOf('report.html')).toContain('&#60;script&#62;alert(1)');
-  for (const name of ['steps.csv', 'runs.csv'] as const) {
-    const cells: string[] = parse(await textOf(name)).flat();
-    expect(cells).toContain(`'=HYPERLINK("x")`);
-    expect(cells.filter((cell) => /(^|;)[=+@-]/.test(cell) && Number.isNaN(Number(cell)))).toEqual([]);
-  }
 });

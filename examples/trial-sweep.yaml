@@ -1,0 +1,11 @@
+# edgesplit trial run examples/trial-sweep.yaml --out sweep-out
+version: 1
+name: A narrower wire
+scenario: trial-learning-fleet.yaml
+repetitions: 2
+warmUpS: 0
+steps: 10
+job: { learningRate: 0.01 }
+arms:
+  - { name: split, placement: split }
+sweep: { field: job.wireBits, values: [32, 16, 8] }
