@@ -20,7 +20,11 @@ export function probabilityWithin(t: number, degrees: number): number {
   return Math.min(1, isOdd ? (2 / Math.PI) * (angle + Math.sin(angle) * series) : Math.sin(angle) * series);
 }
 
+const criticalTs = new Map<number, number>();
+
 export function criticalT(degrees: number): number {
+  const known = criticalTs.get(degrees);
+  if (known) return known;
   let low = 1;
   let high = 13;
   while (high - low > 1e-12) {
@@ -28,6 +32,7 @@ export function criticalT(degrees: number): number {
     if (probabilityWithin(middle, degrees) < CONFIDENCE) low = middle;
     else high = middle;
   }
+  criticalTs.set(degrees, high);
   return high;
 }
 

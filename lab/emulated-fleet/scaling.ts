@@ -4,6 +4,7 @@
 import { clamp, mean } from '../../shared/base/statistics.js';
 import { cutBits, layerFlops } from '../../shared/planning/cost.js';
 import type { ComputeSpec, Device, Link, ModelShape, Scenario } from '../../shared/planning/scenario.js';
+import { fitsModel } from '../../shared/planning/stability.js';
 
 export const DEMO_STEP_SIZE = { batch: 1, tokens: 32 };
 
@@ -53,5 +54,10 @@ export function scaleToModel(scenario: Scenario, model: ModelShape): Scaled {
     };
   });
   const servers = scenario.servers.map((server) => slowed(server, slowdown.compute));
-  return { slowdown, scenario: { ...scenario, model, servers, devices } };
+  const { stability } = scenario;
+  const isOfOtherModel = typeof stability === 'object' && !fitsModel(stability, model.layers);
+  return {
+    slowdown,
+    scenario: { ...scenario, model, servers, devices, ...(isOfOtherModel && { stability: undefined }) },
+  };
 }

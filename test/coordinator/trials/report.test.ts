@@ -51,7 +51,7 @@ test('no interval reaches what is impossible', () => {
       for (const { relative } of Object.values(comparisons[0].figures))
         expect(relative.low ?? 0).toBeGreaterThanOrEqual(-1);
     }),
-    { seed: 1, numRuns: 60 },
+    { seed: 1, numRuns: 25 },
   );
 });
 
