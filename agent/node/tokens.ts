@@ -12,7 +12,7 @@ import { DataTokenizer } from '../training/data/data-tokens.js';
 import { Dataset, type DatasetOptions, fittedTokens, TEXT_TOKENS } from '../training/data/dataset.js';
 import { collectTokens, tokenizeInMemory } from '../training/data/in-memory.js';
 import { type OpenTokenRun, type TrainingData, tokensInMemory } from '../training/data/token-run.js';
-import type { Model } from '../training/models/source.js';
+import type { ModelFiles } from '../training/models/source.js';
 import { hashOfTokenizer, readTokenizerFiles } from '../training/models/tokenizer-files.js';
 import { openTokenFile, TOKEN_FILE_VERSION } from './token-file.js';
 import { changedMeanwhile, fileOnDisk, hashOfData, listData, readPipe } from './token-sources.js';
@@ -84,7 +84,11 @@ async function cachedTokens(task: DataTask, file: string, options: FetchOptions)
   }
 }
 
-export async function openTokens(model: Model, data: TrainingData, options: FetchOptions = {}): Promise<OpenTokenRun> {
+export async function openTokens(
+  model: ModelFiles,
+  data: TrainingData,
+  options: FetchOptions = {},
+): Promise<OpenTokenRun> {
   if (!('file' in data)) return tokenizeInMemory(model, data, options);
   const { file, textField, loss } = data;
   const reading = { textField, loss };
@@ -106,7 +110,7 @@ export async function openTokens(model: Model, data: TrainingData, options: Fetc
 
 /** For a command that reads data by itself. Nothing is held out unless asked, and `tokens` fits the records. Close it. */
 export async function openDataset(
-  model: Model,
+  model: ModelFiles,
   data: TrainingData,
   options: Partial<DatasetOptions> & FetchOptions = {},
 ): Promise<Dataset> {

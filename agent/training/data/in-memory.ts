@@ -1,7 +1,7 @@
 // Tokenising with no disk, as in a browser. Every token is held in memory.
 import { TimeSlice } from '../../../shared/async/time-slice.js';
 import type { FetchOptions } from '../../../shared/models/fetching.js';
-import type { Model } from '../models/source.js';
+import type { ModelFiles } from '../models/source.js';
 import { readTokenizerFiles, type TokenizerFiles } from '../models/tokenizer-files.js';
 import { DataTokenizer } from './data-tokens.js';
 import { sourceOf } from './examples.js';
@@ -26,7 +26,7 @@ export function tokenizeData(files: TokenizerFiles, data: DataInMemory, signal?:
 }
 
 export async function tokenizeInMemory(
-  model: Model,
+  model: ModelFiles,
   data: DataInMemory,
   options: FetchOptions = {},
 ): Promise<OpenTokenRun> {

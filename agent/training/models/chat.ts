@@ -2,7 +2,7 @@
 import type { FetchOptions } from '../../../shared/models/fetching.js';
 import { type RenderedConversation, renderWithAnswers, turnEdgesOf } from './chat-answers.js';
 import { buildChatTemplate, type ChatMessage, type ChatTemplate, type Conversation } from './chat-template.js';
-import type { Model } from './source.js';
+import type { ModelFiles } from './source.js';
 import { buildTokenizer, type Tokenizer } from './tokenizer.js';
 import { readTokenizerFiles, type TokenizerFiles } from './tokenizer-files.js';
 
@@ -41,7 +41,7 @@ export async function buildChat(files: TokenizerFiles, tokenizer: Tokenizer): Pr
   };
 }
 
-export async function loadChat(model: Model, options?: FetchOptions): Promise<Chat> {
+export async function loadChat(model: ModelFiles, options?: FetchOptions): Promise<Chat> {
   const files = await readTokenizerFiles(model, options);
   return buildChat(files, await buildTokenizer(files));
 }

@@ -13,7 +13,7 @@ import type { OpenModelOptions } from '../platform.js';
 import { DEMO_MODEL_VERSION, writeDemoModel } from './demo-model.js';
 import { DEMO_MODEL } from './demo-name.js';
 import { factsFromConfig, type ModelFacts } from './facts.js';
-import { type Model, type ModelSource, modelFrom, readConfig } from './source.js';
+import { type Model, type ModelFiles, type ModelSource, modelFrom, readConfig } from './source.js';
 import { pieceCache } from './source-cache.js';
 import { CoordinatorSource, NoModelFromCoordinator } from './source-coordinator.js';
 
@@ -39,10 +39,17 @@ function folderSource(folder: ModelFolder): ModelSource {
 }
 
 /** Fetches nothing but `config.json`. `name` is `demo`, a folder or a hub name. */
-export async function readModelFacts(name: string): Promise<ModelFacts> {
+export async function openModelFiles(name: string, options: FetchOptions = {}): Promise<ModelFiles> {
   const folder = locate(name);
   if (!folder) throw unknownModel(name);
-  return factsFromConfig(await readConfig(name, folderSource(folder), {}), name);
+  const source = folderSource(folder);
+  const config = await readConfig(name, source, options);
+  const readFile: ModelFiles['readFile'] = (fileName, fetching = {}) => source.readFile(fileName, fetching);
+  return { name, config, facts: factsFromConfig(config, name), readFile };
+}
+
+export async function readModelFacts(name: string): Promise<ModelFacts> {
+  return (await openModelFiles(name)).facts;
 }
 
 async function openFolder(name: string, folder: ModelFolder | undefined, options: FetchOptions): Promise<Model> {

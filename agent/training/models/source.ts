@@ -40,6 +40,9 @@ export interface Model extends ModelData {
   readFile(fileName: ModelFile, options?: FetchOptions): Promise<Uint8Array | undefined>;
 }
 
+/** Enough of a model to read its tokenizer, with no weights fetched. */
+export type ModelFiles = Pick<Model, 'name' | 'facts' | 'config' | 'readFile'>;
+
 export function parseModelJson<Schema extends z.ZodType>(
   bytes: Uint8Array,
   schema: Schema,

@@ -2,7 +2,7 @@ import { concatBytes, hexOf, sha256 } from '../../../shared/base/bytes.js';
 import { InputError } from '../../../shared/base/errors.js';
 import type { FetchOptions } from '../../../shared/models/fetching.js';
 import type { ModelFile } from '../../../shared/models/file-names.js';
-import type { Model } from './source.js';
+import type { ModelFiles } from './source.js';
 
 /** All that decides a model's tokens, in a form that can be posted to a worker. */
 export interface TokenizerFiles {
@@ -13,7 +13,7 @@ export interface TokenizerFiles {
   files: Partial<Record<ModelFile, Uint8Array>>;
 }
 
-export async function readTokenizerFiles(model: Model, options: FetchOptions = {}): Promise<TokenizerFiles> {
+export async function readTokenizerFiles(model: ModelFiles, options: FetchOptions = {}): Promise<TokenizerFiles> {
   const files: TokenizerFiles['files'] = {};
   const read = async (...fileNames: ModelFile[]): Promise<void> => {
     for (const fileName of fileNames) files[fileName] = await model.readFile(fileName, options);

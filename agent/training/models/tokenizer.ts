@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { InputError, messageOf } from '../../../shared/base/errors.js';
 import type { FetchOptions } from '../../../shared/models/fetching.js';
 import { byteCharacters, END_OF_TEXT } from './byte-pairs.js';
-import { type Model, parseModelJson } from './source.js';
+import { type ModelFiles, parseModelJson } from './source.js';
 import { addedTokenSplitter } from './tokenizer-added.js';
 import { type Decoding, decodingOf } from './tokenizer-decoding.js';
 import { type Definition, type ResolvedTokenizer, resolveTokenizer } from './tokenizer-definition.js';
@@ -185,6 +185,6 @@ export async function buildTokenizer(files: TokenizerFiles): Promise<Tokenizer> 
   return { encode, ...decodingOf(resolved.definition), ...startAndEnd(resolved, parts, files) };
 }
 
-export async function loadTokenizer(model: Model, options?: FetchOptions): Promise<Tokenizer> {
+export async function loadTokenizer(model: ModelFiles, options?: FetchOptions): Promise<Tokenizer> {
   return buildTokenizer(await readTokenizerFiles(model, options));
 }
