@@ -5,7 +5,7 @@ import type { WriteRequest, Writer, Written } from '../agent/training/generation
 import type { ChatMessage } from '../agent/training/models/chat.js';
 import { InputError } from '../shared/base/errors.js';
 import { formatCount } from '../shared/base/units.js';
-import { note } from './model-options.js';
+import { note } from './notes.js';
 
 /** One of the models that answer. */
 export interface Speaker {

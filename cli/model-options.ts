@@ -5,7 +5,7 @@ import type { LoadOptions } from '../agent/tools/trained-model.js';
 import { InputError } from '../shared/base/errors.js';
 import { integerIn } from './arguments.js';
 import { addCoordinatorOptions, type CoordinatorOptions, connectToCoordinator } from './coordinator-options.js';
-import { printable } from './table.js';
+import { showProgress } from './notes.js';
 
 export interface ModelOptions extends CoordinatorOptions {
   adapter?: string;
@@ -42,11 +42,10 @@ export async function sourceFrom(options: ModelOptions): Promise<AdapterSource> 
   return { adapter, model };
 }
 
-/** Notes go to standard error, so that standard output holds only the result. */
-export function note(message: string): void {
-  console.error(printable(message));
-}
-
 export function loadOptionsFrom({ threads, weightBits }: ModelOptions): LoadOptions {
-  return { threads, weightBits: ([32, 16, 8] as const).find((bits) => `${bits}` === weightBits), progress: note };
+  return {
+    threads,
+    weightBits: ([32, 16, 8] as const).find((bits) => `${bits}` === weightBits),
+    progress: showProgress,
+  };
 }

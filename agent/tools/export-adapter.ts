@@ -1,27 +1,16 @@
-import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { EdgesplitError, InputError, messageOf } from '../../shared/base/errors.js';
 import type { ApiClient } from '../../shared/client/api-client.js';
 import { readFileBytes } from '../../shared/hub/file-bytes.js';
-import { findModelFile, locateModel, unknownModel } from '../../shared/hub/model-folder.js';
 import type { FetchOptions } from '../../shared/models/fetching.js';
 import { CONFIG_FILE } from '../../shared/models/file-names.js';
 import { NO_ADAPTER } from '../training/engine.js';
-import {
-  adapterFiles,
-  CARD_FILE,
-  type Files,
-  type TokenizerSource,
-  tokenizerFiles,
-} from '../training/export/adapter-files.js';
+import { adapterFiles, CARD_FILE, type Files, tokenizerFiles } from '../training/export/adapter-files.js';
 import { modelCard } from '../training/export/card.js';
 import { mergedConfig, mergedWeights } from '../training/export/merge.js';
 import type { TrainingRecord } from '../training/export/trained.js';
-import { DEMO_MODEL } from '../training/models/demo-name.js';
-import { factsFromConfig } from '../training/models/facts.js';
-import { openModel } from '../training/models/model.js';
+import { openModelFiles } from '../training/models/model.js';
 import { weightShapes } from '../training/models/shapes.js';
-import { type ModelSource, readConfig } from '../training/models/source.js';
 import {
   type AdapterSource,
   downloadTrained,
@@ -41,19 +30,6 @@ export interface ExportOptions extends FetchOptions {
   warn?(message: string): void;
 }
 
-/** Fetches none of the weights. */
-async function openTokenizerSource(name: string, options: FetchOptions): Promise<TokenizerSource> {
-  if (name === DEMO_MODEL) return openModel(name);
-  const folder = locateModel(name);
-  if (!folder) throw unknownModel(name);
-  const read: TokenizerSource['readFile'] = async (fileName, fetching = {}) => {
-    const path = await findModelFile(folder, fileName, fetching);
-    return path === undefined ? undefined : readFile(path);
-  };
-  const config = await readConfig(name, { readFile: read } as ModelSource, options);
-  return { name, config, facts: factsFromConfig(config, name), readFile: read };
-}
-
 function warnOf(leftAlone: string[], { folder, warn }: ExportOptions): void {
   if (leftAlone.length > 0) warn?.(`${folder} had its own ${leftAlone.join(', ')}, which the export did not replace.`);
 }
@@ -66,7 +42,7 @@ export async function exportAdapter(api: ApiClient, options: ExportOptions & Sto
   const alone = { trained, folder: resolve(folder.path) };
   let files: Files;
   try {
-    const model = await openTokenizerSource(options.model ?? trained.record.model, { signal, progress });
+    const model = await openModelFiles(options.model ?? trained.record.model, { signal, progress });
     files = await adapterFiles({ ...alone, model }, { signal, progress });
   } catch (error) {
     if (!(error instanceof EdgesplitError) || options.model !== undefined) throw error;

@@ -7,7 +7,7 @@ import type { ApiClient } from '../../shared/client/api-client.js';
 import { listCheckpoints } from '../../shared/client/checkpoints.js';
 import { awaitDevices, pendingOn, readDevices, shortfallOf, type Unsaved } from '../../shared/client/unsaved.js';
 import { addCoordinatorOptions, type CoordinatorOptions, connectToCoordinator } from '../coordinator-options.js';
-import { note } from '../model-options.js';
+import { clearProgress, note, showProgress } from '../notes.js';
 import { startProgress } from '../progress.js';
 import { requireStored, withSavingBar } from '../saving.js';
 import { stopSignal } from '../signals.js';
@@ -50,7 +50,7 @@ async function writeMerged(source: NonNullable<AdapterSource['adapter']>, option
   const bar = startProgress('Merging');
   const signal = stopSignal();
   try {
-    const settings = { folder, force, model, signal, progress: note, warn: note, onWritten: bar.update };
+    const settings = { folder, force, model, signal, progress: showProgress, warn: note, onWritten: bar.update };
     const { baseModel, record } = await exportMerged(source, settings).finally(bar.clear);
     console.log(printable(`Wrote ${folder}: a whole model, merged with ${describe(record, adapter, baseModel)}.`));
   } catch (error) {
@@ -72,7 +72,8 @@ async function exportOne(device: string | undefined, options: Options): Promise<
   if (merge) await writeMerged({ api, device, job }, options);
   else {
     const { exportAdapter } = await import('../../agent/tools/export-adapter.js');
-    const record = await exportAdapter(api, { device, job, folder, force, model, progress: note, warn: note });
+    const record = await exportAdapter(api, { device, job, folder, force, model, progress: showProgress, warn: note });
+    clearProgress();
     console.log(printable(`Wrote ${folder}: ${describe(record, adapter, record.model)}.`));
   }
   requireStored('An earlier step was exported', unsaved);

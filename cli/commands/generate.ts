@@ -4,7 +4,8 @@ import { InputError } from '../../shared/base/errors.js';
 import { readText } from '../../shared/node/files.js';
 import { integerIn, numberIn } from '../arguments.js';
 import { converse, printAnswer, promptOf, type Talk } from '../chat.js';
-import { addModelOptions, hasAdapter, loadOptionsFrom, type ModelOptions, note, sourceFrom } from '../model-options.js';
+import { addModelOptions, hasAdapter, loadOptionsFrom, type ModelOptions, sourceFrom } from '../model-options.js';
+import { clearProgress, note } from '../notes.js';
 
 interface Options extends ModelOptions, Sampling {
   prompt?: string;
@@ -42,7 +43,7 @@ async function generate(options: Options): Promise<void> {
   const text = await readPrompt(options);
   const { openTrained } = await import('../../agent/tools/trained-model.js');
   const { otherWeightsWarning } = await import('../../agent/tools/adapter-source.js');
-  const trained = await openTrained(await sourceFrom(options), loadOptionsFrom(options));
+  const trained = await openTrained(await sourceFrom(options), loadOptionsFrom(options)).finally(clearProgress);
   try {
     const mismatch = otherWeightsWarning(trained);
     if (mismatch) note(mismatch);

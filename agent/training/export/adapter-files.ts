@@ -6,7 +6,7 @@ import { loadChat } from '../models/chat.js';
 import { demoModelFiles } from '../models/demo-files.js';
 import { DEMO_MODEL } from '../models/demo-name.js';
 import { jsonFile } from '../models/json-file.js';
-import { type Model, parseModelJson } from '../models/source.js';
+import { type ModelFiles, parseModelJson } from '../models/source.js';
 import { readTokenizerFiles } from '../models/tokenizer-files.js';
 import { modelCard } from './card.js';
 import { peftFiles } from './peft-files.js';
@@ -30,12 +30,9 @@ const TOKENIZER_CLASSES = {
 };
 const classSchema = z.looseObject({ tokenizer_class: z.string().nullish() });
 
-/** All that a tokenizer is read from. What has them is a `Model`, or a model whose weights are not at hand. */
-export type TokenizerSource = Pick<Model, 'name' | 'facts' | 'config' | 'readFile'>;
-
 /** With the plain chat template, if the model has none and that is the one it was trained through. */
-export async function tokenizerFiles(model: TokenizerSource, isChat = false, options?: FetchOptions): Promise<Files> {
-  const { files: own } = await readTokenizerFiles(model as Model, options);
+export async function tokenizerFiles(model: ModelFiles, isChat = false, options?: FetchOptions): Promise<Files> {
+  const { files: own } = await readTokenizerFiles(model, options);
   const files: Files = new Map();
   for (const name of MODEL_FILES) if (own[name] && name !== CONFIG_FILE) files.set(name, own[name]);
 
@@ -43,7 +40,7 @@ export async function tokenizerFiles(model: TokenizerSource, isChat = false, opt
   const settings = bytes ? parseModelJson(bytes, classSchema, `${SETTINGS_FILE} of ${model.name}`) : {};
   const name = classSchema.parse(model.config).tokenizer_class ?? TOKENIZER_CLASSES[model.facts.family];
   if (!settings.tokenizer_class) files.set(SETTINGS_FILE, jsonFile({ ...settings, tokenizer_class: name }));
-  const chat = isChat ? await loadChat(model as Model, options) : undefined;
+  const chat = isChat ? await loadChat(model, options) : undefined;
   if (chat?.source === 'plain') files.set(TEMPLATE_FILE, new TextEncoder().encode(chat.template));
   return files;
 }
@@ -55,7 +52,7 @@ export function recordFile(training: TrainingRecord | undefined, files: Iterable
 export interface AdapterExport {
   trained: Trained;
   /** For its tokenizer, which is left out without it. */
-  model?: TokenizerSource;
+  model?: ModelFiles;
   /** Where the files will lie. The demo's base model is on no hub, so it goes beside the adapter, which names it. */
   folder?: string;
 }

@@ -28,7 +28,7 @@ export function trainedFrom(
   return { adapter: adapterOf(layers, header), record: { ...header, ...whose } };
 }
 
-export const RECORD_FILE = 'edgesplit.json';
+export const RECORD_FILE = 'edgesplit_export.json';
 
 /** Beside an export. `files` are those that the export wrote, which a later one may replace. */
 export const recordFileSchema = z.object({

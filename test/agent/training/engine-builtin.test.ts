@@ -73,7 +73,7 @@ describe('results', () => {
     for (const [name, { path, startByte, shape, bytes: length }] of model.weights) {
       const bytes = new Uint8Array(length);
       await readFileBytes(path, startByte, bytes);
-      decoder.store({ name, format: 'F32', shape, firstRow: 0, bytes });
+      await decoder.store({ name, format: 'F32', shape, firstRow: 0, bytes });
     }
     const { loss, arrays } = await decoder.run({
       call: 'finish',

@@ -1,7 +1,5 @@
 // @module-tag long
-import { spawn, spawnSync } from 'node:child_process';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { adamwStep, initialLayerState } from '../../../agent/training/adamw.js';
 import {
@@ -12,19 +10,16 @@ import {
   type EngineOptions,
 } from '../../../agent/training/engine.js';
 import { openEngine } from '../../../agent/training/engines/open.js';
-import { findPython } from '../../../agent/training/engines/pytorch/python.js';
 import { initialAdapterLayer } from '../../../agent/training/models/adapter.js';
-import { linearsOf } from '../../../agent/training/models/facts.js';
 import { type Model, openModel } from '../../../agent/training/models/model.js';
 import { writePeftAdapter } from '../../../agent/training/models/peft.js';
+import { withTargets } from '../../../agent/training/models/targets.js';
 import { loadTokenizer } from '../../../agent/training/models/tokenizer.js';
-import { packageFile } from '../../../shared/node/paths.js';
 import {
   batchOf,
   DISTILGPT2,
   ENGLISH,
   mayUseDistilgpt2,
-  modelWith,
   randomAdapter,
   randomBatch,
   randomValues,
@@ -34,34 +29,13 @@ import {
   TINY_LLAMA,
 } from '../../support/engines.js';
 import { FAMILY_CASES } from '../../support/family-cases.js';
+import { hasPeft, pythonReference } from '../../support/python-reference.js';
 import { scratchFolder } from '../../support/scratch.js';
 
-const python = findPython() ?? '';
-const FIND_PEFT = 'import importlib.util, sys; sys.exit(not importlib.util.find_spec("peft"))';
-const hasPeft = python !== '' && spawnSync(python, ['-c', FIND_PEFT]).status === 0;
 const AWKWARD_TEXT = "It's  naïve\r\n\t東京 🙂 don't 1234567 <|endoftext|> constructor __proto__ ";
 
-function startReference() {
-  const child = spawn(python, [packageFile('test/support/peft_reference.py')]);
-  let stderr = '';
-  child.stderr.on('data', (text) => {
-    stderr += text;
-  });
-  const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
-  const ask = async (name: string, args: object) => {
-    child.stdin.write(`${JSON.stringify([name, args])}\n`);
-    const { value, done } = await lines.next();
-    if (done) throw new Error(stderr.slice(-3000));
-    return JSON.parse(value);
-  };
-  return { ask, stop: () => child.kill() };
-}
-let reference: ReturnType<typeof startReference> | undefined;
-function ask(name: string, args: object) {
-  reference ??= startReference();
-  return reference.ask(name, args);
-}
-afterAll(() => void reference?.stop());
+const { ask, stop } = pythonReference('peft_reference.py');
+afterAll(stop);
 
 async function open(model: Model, kind: EngineKind, options: Partial<EngineOptions> = {}) {
   const engine = await openEngine(model, { kind, role: 'both', processor: 'cpu', threads: 1, ...options });
@@ -164,11 +138,15 @@ describe.skipIf(!hasPeft)('against transformers and peft', { timeout: 300_000 },
     });
   });
 
-  test.each(['GPT-2, scaled by layer', 'Gemma 3 with layer types'])('LoRA on every linear map of %s', async (name) => {
+  test.each([
+    ['GPT-2, scaled by layer', 'builtin'],
+    ['Gemma 3 with layer types', 'builtin'],
+    ['Gemma 3 with layer types', 'pytorch'],
+  ] as const)('LoRA on every linear map of %s, on the %s engine', async (name, kind) => {
     const saved = await savedByTransformers(FAMILY_CASES[name].config, 'float32');
-    const model = modelWith(saved, { facts: { ...saved.facts, targets: linearsOf(saved.facts.architecture) } });
+    const model = withTargets(saved, ['all-linear']);
     const adapter = randomAdapter(model.facts, { rank: 9 });
-    await expectLikePeft(model, await open(model, 'builtin'), adapter, randomBatch(model.facts, 2, 13), [1]);
+    await expectLikePeft(model, await open(model, kind), adapter, randomBatch(model.facts, 2, 13), [1]);
   });
 
   test('a small random LLaMA, at 32 bits and at 16', async () => {

@@ -14,7 +14,7 @@ export interface DecoderOptions extends MachineOptions, Pick<EngineOptions, 'wei
   /** Called after each layer and each slab of the head. */
   progressed(): void;
   /** Where the frozen products run. Absent is WebAssembly. */
-  matrices?(machine: Machine): NewMatrix;
+  matrices?(machine: Machine): NewMatrix | Promise<NewMatrix>;
 }
 
 /** A text that is being generated. */
@@ -41,14 +41,14 @@ export class Decoder {
 
   static async start(facts: ModelFacts, options: DecoderOptions): Promise<Decoder> {
     const machine = await Machine.start(facts.architecture, options);
-    const weights = new Weights(machine, (options.matrices ?? wasmMatrices)(machine), options.weightBits);
+    const weights = new Weights(machine, await (options.matrices ?? wasmMatrices)(machine), options.weightBits);
     return new Decoder(facts, machine, weights, options.progressed);
   }
 
   /** Drops what was kept. */
-  store(rows: WeightRows): void {
+  store(rows: WeightRows): Promise<void> {
     this.dropKept();
-    this.weights.store(rows);
+    return this.weights.store(rows);
   }
 
   run(request: WorkerRequest | PredictRequest): Promise<WorkerReply> {

@@ -19,10 +19,10 @@ export interface Product {
 /** `values` may be overwritten once it returns. */
 export type RowReader = (values: Float32Array, index: number) => void;
 
-/** A matrix of base weights. It is all that a backend for a GPU has to provide. */
+/** A matrix of base weights. It is all that differs between WebAssembly and WebGPU. */
 export interface FrozenMatrix {
   /** Takes whole rows, as their file has them. */
-  store(firstRow: number, stored: Uint8Array): void;
+  store(firstRow: number, stored: Uint8Array): void | Promise<void>;
   readRows(rows: ArrayLike<number>, use: RowReader): void | Promise<void>;
   multiply(product: Product): void | Promise<void>;
 }

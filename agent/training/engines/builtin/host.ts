@@ -12,12 +12,15 @@ import type { EngineWorker, PredictRequest, WorkerReply, WorkerRequest, WorkerSe
 import { ACTIVATIONS } from './kernels/activations.js';
 import { roundUp, SEGMENT_BYTES, TILE } from './layout.js';
 import type { StoredFormat } from './row-format.js';
+import type { GpuChoice, GpuWish } from './webgpu/check.js';
+import { GpuPolicy } from './webgpu/policy.js';
 import { heldFormat, type WeightRows } from './weights.js';
 
-export type ThreadSetup = Pick<WorkerSetup, 'weightBits'> & { facts: ModelFacts; threads: number };
+export type ThreadSetup = Pick<WorkerSetup, 'weightBits'> & { facts: ModelFacts; threads: number; gpu?: GpuWish };
 export type ThreadRequest =
   ({ call: 'start' } & ThreadSetup) | ({ call: 'store' } & WeightRows) | WorkerRequest | PredictRequest;
-export type ThreadMessage = WorkerReply | 'progress';
+export type ThreadReply = WorkerReply & { gpu?: GpuChoice };
+export type ThreadMessage = ThreadReply | 'progress';
 
 /** What the engine needs from where it runs. */
 export interface BuiltinPlatform {
@@ -38,7 +41,7 @@ const USE_PYTORCH = 'Use the PyTorch engine: run "edgesplit setup-pytorch".';
 const hasSharedMemory = typeof SharedArrayBuffer !== 'undefined';
 
 function checkSupported({ model: { name, facts }, processor }: WorkerSetup): void {
-  if (processor?.startsWith('cuda')) throw new InputError(`The built-in engine cannot use a GPU. ${USE_PYTORCH}`);
+  if (processor?.startsWith('cuda')) throw new InputError(`The built-in engine cannot use CUDA. ${USE_PYTORCH}`);
   const { activation, undescribed } = facts.architecture;
   const lacking = ACTIVATIONS.has(activation.value) ? undescribed.at(0) : activation;
   if (lacking)
@@ -84,6 +87,7 @@ export class BuiltinWorker implements EngineWorker {
   /** The stored size of each tensor that the thread has. */
   private readonly held = new Map<string, number>();
   private thread: WorkerClient<ThreadRequest, ThreadMessage> | undefined;
+  private readonly gpu: GpuPolicy;
   private isStopped = false;
 
   constructor(
@@ -94,7 +98,10 @@ export class BuiltinWorker implements EngineWorker {
     checkSupported(setup);
     this.threads = threadCount(setup, platform.cores);
     const part = partOf(setup.role, setup.model.facts.layers, setup.layers);
-    this.ready = this.hold(part).then(() => ({ kind: 'cpu', threads: this.threads }));
+    this.gpu = new GpuPolicy(setup);
+    this.ready = this.hold(part)
+      .catch((error) => (this.gpu.hasGivenUp ? this.hold(part) : Promise.reject(error)))
+      .then(() => this.gpu.hardware(this.threads));
   }
 
   async hold(part: ModelPart): Promise<void> {
@@ -102,7 +109,7 @@ export class BuiltinWorker implements EngineWorker {
     try {
       const surplusBytes = sum([...this.held].map(([name, bytes]) => (tensors.has(name) ? 0 : bytes)));
       // WebAssembly's memory cannot shrink, so only a new thread gives any back.
-      if (!this.thread || surplusBytes > MOST_SURPLUS_BYTES) await this.startThread();
+      if (!this.isAlive() || surplusBytes > MOST_SURPLUS_BYTES) await this.startThread();
       // In shared memory the thread reads it in place, and no copies are left to collect.
       const chunk = new Uint8Array(new (hasSharedMemory ? SharedArrayBuffer : ArrayBuffer)(CHUNK_BYTES));
       for (const [name, tensor] of tensors) if (!this.held.has(name)) await this.send(name, tensor, chunk);
@@ -136,7 +143,8 @@ export class BuiltinWorker implements EngineWorker {
       },
     });
     const { model, weightBits } = this.setup;
-    await this.call({ call: 'start', facts: model.facts, weightBits, threads: this.threads });
+    const setup = { facts: model.facts, weightBits, threads: this.threads, gpu: this.gpu.wish() };
+    this.gpu.take((await this.call({ call: 'start', ...setup })).gpu ?? {});
   }
 
   /** A row always fits in `chunk`, since no size in a configuration is above a million. */
@@ -153,12 +161,13 @@ export class BuiltinWorker implements EngineWorker {
     this.held.set(name, tensor.bytes);
   }
 
-  private async call(request: ThreadRequest): Promise<WorkerReply> {
+  private async call(request: ThreadRequest): Promise<ThreadReply> {
     try {
       // A new thread would have no weights.
       if (request.call !== 'start' && !this.isAlive()) throw new Error('its thread has ended');
-      return (await this.thread?.call(request)) as WorkerReply;
+      return (await this.thread?.call(request)) as ThreadReply;
     } catch (cause) {
+      if (!this.isStopped) this.gpu.noteCrash(messageOf(cause));
       throw new EngineCrashError(
         `The built-in engine crashed: ${messageOf(cause)}. If it happens again, use fewer rows, tokens or layers, a lower training.weightBits, or the PyTorch engine.`,
       );

@@ -29,7 +29,7 @@ export class Weights {
     private readonly weightBits: EngineOptions['weightBits'],
   ) {}
 
-  store({ name, format, shape, firstRow, bytes }: WeightRows): void {
+  async store({ name, format, shape, firstRow, bytes }: WeightRows): Promise<void> {
     const [rows, columns] = shape;
     if (shape.length === 1) {
       this.vectors.set(name, this.widen(format, rows, bytes));
@@ -39,7 +39,7 @@ export class Weights {
       const rowFormat = new RowFormat(this.machine, columns, format, heldFormat(format, this.weightBits));
       this.matrices.set(name, this.newMatrix(rows, rowFormat));
     }
-    this.matrix(name).store(firstRow, bytes);
+    await this.matrix(name).store(firstRow, bytes);
   }
 
   matrix(name: string): FrozenMatrix {
