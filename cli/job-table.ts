@@ -17,7 +17,7 @@ function grouped<Item>(items: Item[], keyOf: (item: Item) => string): [string, I
   return [...groups];
 }
 
-function describeJob(job: Job | null): string {
+export function describeJob(job: Job | null): string {
   if (!job) return 'No job is running. Start one with `edgesplit train start --model NAME`.';
   if (job.workload === 'synthetic')
     return `Job ${job.id} is synthetic and trains nothing. Start a real one with \`edgesplit train start --model NAME\`.`;

@@ -91,7 +91,24 @@ test('the commands name what is wrong, and a job runs once it is mended', async 
   writeFileSync(join(folder, 'notes.txt'), ENGLISH);
   expect(await cli(...start)).toMatchObject({ code: 1, stderr: expect.stringContaining('base weights differ') });
   writeDemoModel(join(folder, 'phone', 'base'));
-  await succeed(...start);
+  expect(await succeed(...start)).toContain('Starting job base from a new adapter');
+
+  // A finished job is not dressed in settings that it never used, and starting over destroys nothing.
+  const faster = [...start, '--learning-rate', '0.01'];
+  expect(await cli(...faster)).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('No step would use --learning-rate 0.01 (was 0.0002)'),
+  });
+  expect((await api.settings()).job).toMatchObject({ learningRate: 0.0002 });
+  expect(await succeed(...faster, '--fresh')).toContain('Starting job base~2 from a new adapter. Job base is kept.');
+  expect(await succeed(...faster)).toContain('Nothing to do: every device has trained 3 steps of job base~2.');
+  expect(JSON.parse(await succeed(...faster, '--steps', '4', '--json'))).toMatchObject({
+    start: { action: 'resumes', doneSteps: { most: 3 }, changes: [] },
+    checkpoints: [
+      { job: 'base~2', step: 4, settings: { learningRate: 0.01 } },
+      { job: 'base', step: 3, settings: { learningRate: 0.0002 } },
+    ],
+  });
   await succeed('train', 'stop');
   expect(await succeed('train', 'delete', 'base')).toContain('Deleted 1 checkpoint');
 }, 120_000);
