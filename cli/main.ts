@@ -21,6 +21,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   export: () => import('./commands/export.js'),
   generate: () => import('./commands/generate.js'),
   data: () => import('./commands/data.js'),
+  evaluate: () => import('./commands/evaluate.js'),
   'setup-pytorch': () => import('./commands/setup-pytorch.js'),
   probe: () => import('./commands/probe.js'),
   calibrate: () => import('./commands/calibrate.js'),
