@@ -1,10 +1,16 @@
 // From the fleet's reports and the operator's settings to the scenario that is planned. It changes nothing.
 
 import { TimeSlice } from '../../shared/async/time-slice.js';
-import { type Device, type ModelShape, placementsOf, type Scenario } from '../../shared/planning/scenario.js';
+import {
+  type Device,
+  type ModelShape,
+  mayTrainAlone,
+  placementsOf,
+  type Scenario,
+} from '../../shared/planning/scenario.js';
 import { hasFeature, upgradeReason } from '../../shared/protocol/features.js';
 import type { Job } from '../../shared/protocol/job.js';
-import type { DeviceReport, JobStatus } from '../../shared/protocol/messages.js';
+import type { DeviceReport, JobStatus, Report } from '../../shared/protocol/messages.js';
 import type { Settings } from '../../shared/protocol/settings.js';
 import { correctDevice, correctServers } from '../calibration/correct.js';
 import { learningContext, reportedDevice, reportedModel, reportedServer } from '../calibration/reported.js';
@@ -48,6 +54,16 @@ function unreadiness(status: JobStatus | null, job: Job): string | undefined {
   return status.state === 'finished' ? 'It has finished the job.' : undefined;
 }
 
+/** A fleet has few kinds of agent, so a verdict on their features is worked out once for each. */
+function byAbilities(judge: (report: Report) => string | undefined): (report: Report) => string | undefined {
+  const verdicts = new Map<string, string | undefined>();
+  return (report) => {
+    const kind = `${report.role} ${report.features}`;
+    if (!verdicts.has(kind)) verdicts.set(kind, judge(report));
+    return verdicts.get(kind);
+  };
+}
+
 const weightsOf = ({ report: { job } }: Reporter): string => JSON.stringify([job?.fingerprint, job?.model]);
 
 /** The server whose model most servers share; devices break a tie. With no server, a device that can train alone. */
@@ -61,10 +77,11 @@ function modelAuthority(ready: Reporter[]): Reporter | undefined {
   const votesFor = (member: Reporter): number => votes.get(weightsOf(member)) ?? 0;
   const loaded = ready.filter(({ report }) => report.job?.model);
   const servers = loaded.filter(({ report }) => report.role === 'server');
-  const trainsAlone = ({ report }: Reporter): boolean =>
-    report.role === 'device' && placementsOf(report.facts).includes('local');
   const knowsWork = ({ report }: Reporter): number => (report.job?.work ? 1 : 0);
-  const candidates = servers.length > 0 ? servers : loaded.filter(trainsAlone);
+  const candidates =
+    servers.length > 0
+      ? servers
+      : loaded.filter(({ report }) => report.role === 'device' && mayTrainAlone(report.facts));
   return candidates.sort((a, b) => votesFor(b) - votesFor(a) || knowsWork(b) - knowsWork(a))[0];
 }
 
@@ -130,10 +147,14 @@ export async function assess(
 
   // The order of arrival must not show in the plan.
   const online = [...members].filter((member) => member.online).sort((a, b) => (a.id < b.id ? -1 : 1));
-  let ready = online.filter(({ report }) => !unreadiness(report.job, job) && !upgradeReason(report, { job }));
+  const slice = new TimeSlice();
+  const cannotReadJob = byAbilities((report) => upgradeReason(report, { job }));
+  let ready = online.filter(({ report }) => !unreadiness(report.job, job) && !cannotReadJob(report));
   const authority = job.workload === 'lora' ? modelAuthority(ready) : undefined;
+  const cannotTrain = byAbilities((report) => upgradeReason(report, { job, loaded: authority?.report.job }));
   for (const { id, report } of online) {
-    const upgrade = upgradeReason(report, { job, loaded: authority?.report.job }) ?? unfitForTask.get(id);
+    if (slice.isOver) await slice.next();
+    const upgrade = cannotTrain(report) ?? unfitForTask.get(id);
     if (upgrade) situation.needUpgrade.set(id, upgrade);
     const rest = report.resting === undefined ? undefined : restingSentence(report.resting);
     const reason = upgrade ? `It is left out because ${upgrade}.` : (unreadiness(report.job, job) ?? rest);
@@ -156,8 +177,11 @@ export async function assess(
     ready = ready.filter((member) => !differs(member));
   }
 
-  const usable = ({ learned, report }: Reporter): Learned =>
-    learned.context === learningContext(job, report.hardware, model) ? learned : nothingLearned();
+  const contexts = new Map<string, string>();
+  const usable = ({ learned, report: { hardware } }: Reporter): Learned => {
+    if (!contexts.has(hardware)) contexts.set(hardware, learningContext(job, hardware, model));
+    return learned.context === contexts.get(hardware) ? learned : nothingLearned();
+  };
   const drained = new Set(settings.drained);
   const reporting = ready.flatMap((member) =>
     member.report.role === 'server'
@@ -183,7 +207,6 @@ export async function assess(
     nowMs,
   };
   const devices: Device[] = [];
-  const slice = new TimeSlice();
   for (const member of ready) {
     if (slice.isOver) await slice.next();
     const { id, report } = member;

@@ -1,36 +1,44 @@
-// Under `queued`, whether what a solve found after some drift is worth disturbing the fleet for. Pure.
+// Under `queued`, what is too small a change to disturb the fleet for. Pure.
 import { settingOf } from '../../shared/planning/device-setting.js';
 import type { Plan } from '../../shared/planning/plan.js';
+import type { Task } from '../../shared/protocol/messages.js';
+import { PREDICTION_TOLERANCE } from '../planner/queued/steady.js';
 import { isNearlySame } from './tasks.js';
 
-/** About the error of a prediction, below which a saving may not be real. */
-const LEAST_SAVING = 0.02;
-const PREDICTION_TOLERANCE = 0.05;
+/** Under `queued` a task's rates are those of the whole band. They follow the gain, and only bound a transfer. */
+const RATE_TOLERANCE = 0.25;
 
 const idsIn = (list: { id: string }[] = []): string => JSON.stringify(list.map(({ id }) => id));
-const servesAlike = (a: Plan, b: Plan): boolean =>
-  idsIn(a.devices) === idsIn(b.devices) && idsIn(a.overMaxDelay) === idsIn(b.overMaxDelay);
-const isClose = (before = 0, now = 0): boolean => Math.abs(now - before) <= PREDICTION_TOLERANCE * before;
-
-/** `standing` is the plan in force, predicted for the same scenario that `found` was solved for. */
-export function isWorthChanging(standing: Plan, found: Plan): boolean {
-  return !servesAlike(standing, found) || found.cost < (1 - LEAST_SAVING) * standing.cost;
-}
+const isClose = (before = 0, now = 0, tolerance = PREDICTION_TOLERANCE): boolean =>
+  Math.abs(now - before) <= tolerance * before;
 
 /** Whether `next` has the same settings as the published plan, and much the same predictions. */
 export function saysNothingNew(published: Plan, next: Plan): boolean {
-  const clocksOf = ({ servers }: Plan): unknown => servers.map(({ id, clockHz }) => [id, clockHz]);
+  const used = new Set(next.devices.map(({ server }) => server));
+  const clocksOf = ({ servers }: Plan): unknown => servers.map(({ id, clockHz }) => [id, used.has(id) && clockHz]);
   return (
-    servesAlike(published, next) &&
+    idsIn(published.devices) === idsIn(next.devices) &&
+    idsIn(published.overMaxDelay) === idsIn(next.overMaxDelay) &&
     isNearlySame(clocksOf(published), clocksOf(next)) &&
     isClose(published.unmanaged?.cost, next.unmanaged?.cost) &&
     published.devices.every((before, index) => {
       const now = next.devices[index];
       return (
-        isNearlySame(settingOf(before), settingOf(now)) &&
         isClose(before.predicted.delayS, now.predicted.delayS) &&
-        isClose(before.predicted.energyJ, now.predicted.energyJ)
+        isClose(before.predicted.energyJ, now.predicted.energyJ) &&
+        isNearlySame(settingOf(before), settingOf(now))
       );
     })
   );
+}
+
+/** The new task with the rates of the one that is held, where they are near enough. */
+export function withHeldRates(task: Task | null, held: Task | null | undefined): Task | null {
+  if (task?.role !== 'device' || held?.role !== 'device' || held.predicted.delayS !== task.predicted.delayS)
+    return task;
+  const { uplinkBitsPerS, downlinkBitsPerS } = held;
+  const areNear =
+    isClose(uplinkBitsPerS, task.uplinkBitsPerS, RATE_TOLERANCE) &&
+    isClose(downlinkBitsPerS ?? 0, task.downlinkBitsPerS ?? 0, RATE_TOLERANCE);
+  return areNear ? { ...task, uplinkBitsPerS, downlinkBitsPerS } : task;
 }

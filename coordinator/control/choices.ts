@@ -32,6 +32,9 @@ export function gainsOf(
   servers: ReadonlySet<string>,
   pinned: string | undefined,
 ): Device['gainsDb'] {
+  // A copy is slow to make, since nearly every device's gains have a shape of their own.
+  if (facts.otherGainDb === undefined && Object.keys(facts.gainsDb).every((id) => servers.has(id)))
+    return facts.gainsDb;
   const links = new Map(Object.entries(facts.gainsDb).filter(([id]) => servers.has(id)));
   if (facts.otherGainDb !== undefined)
     for (const id of servers)

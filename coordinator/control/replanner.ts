@@ -4,27 +4,25 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { FleetEvent, LivePlan } from '../../shared/api/fleet-view.js';
 import { TimeSlice } from '../../shared/async/time-slice.js';
 import type { Explanation, Plan } from '../../shared/planning/plan.js';
-import type { ModelShape, Scales, Scenario } from '../../shared/planning/scenario.js';
+import type { ModelShape, Scenario } from '../../shared/planning/scenario.js';
 import { hasFeature, upgradeReason, type Work, workFor } from '../../shared/protocol/features.js';
 import type { Assignment, Task } from '../../shared/protocol/messages.js';
 import type { Settings } from '../../shared/protocol/settings.js';
 import type { Member, Roster } from '../fleet/roster.js';
-import { defaultScales } from '../planner/method/scales.js';
 import { MethodError } from '../planner/own/method-error.js';
 import { methodFileOf, unavailability } from '../planner/own/registry.js';
 import { DEFAULT_TIMEOUT_S } from '../planner/own/run.js';
 import { KEYS, type PlanHead } from '../store/formats.js';
 import { forEachBounded, type StateStore } from '../store/state.js';
 import { assess, NO_SHORTFALLS, type Shortfalls, type Situation } from './assess.js';
-import { saysNothingNew } from './calm.js';
+import { saysNothingNew, withHeldRates } from './calm.js';
 import { findDrift } from './drift.js';
+import { chooseScales, type FixedScales } from './fixed-scales.js';
 import { eventsBetween } from './plan-events.js';
 import { Solver } from './solver.js';
 import { isNearlySame, listsOf, loadsOf, probesOf, type ReportOf, tasksOf } from './tasks.js';
 
 const BUDGET_MS = { least: 1500, perDevice: 0.5 };
-/** Scales stay fixed so that costs compare over time, unless they were taken from a fleet wholly unlike the present one. */
-const RESCALE_BEYOND = 20;
 const LONGEST_LEAP = 1e8;
 const NO_TOTALS = { delayS: 0, energyJ: 0, stability: 0 };
 
@@ -49,21 +47,6 @@ function outlineOf({ layers, hidden, bytesPerValue, headLayers }: ModelShape): M
   return { layers, hidden, bytesPerValue, headLayers };
 }
 
-function chooseScales({ scenario, ordinary }: Situation, fixed: PlanHead['fixedScales']): PlanHead['fixedScales'] {
-  if (!scenario || scenario.scales) return fixed;
-  const { costModel, lipschitz, stability } = scenario;
-  const model = JSON.stringify([scenario.model, costModel, lipschitz, ...(stability ? [stability] : [])]);
-  const kept = fixed?.model === model ? fixed : null;
-  const servers = scenario.servers.map((server) => ({ ...server, drained: false }));
-  const devices = ordinary.map((device) => ({ ...device, pin: undefined }));
-  // Local steps in an outage are no measure of the fleet.
-  if (devices.length === 0 || (kept && servers.length === 0)) return kept;
-  const scales = defaultScales({ ...scenario, servers, devices });
-  const isNear = (term: keyof Scales): boolean =>
-    !!kept && Math.abs(Math.log(scales[term] / kept.scales[term])) < Math.log(RESCALE_BEYOND);
-  return isNear('delayS') && isNear('energyJ') && isNear('stability') ? kept : { model, scales };
-}
-
 function isOutdated({ assignment: held, online }: Member, work: Work): boolean {
   const partsOf = ({ job, task, queued, probe }: Work): unknown => [job, task, queued, probe];
   if (held && isNearlySame(partsOf(held), partsOf(work))) return false;
@@ -75,21 +58,14 @@ interface Solved {
   situation: Situation;
   scenario: Scenario | undefined;
   plan: Plan | undefined;
-  fixedScales: PlanHead['fixedScales'];
+  fixedScales: FixedScales;
   tasks: Map<string, Task>;
   shortfalls: Shortfalls;
 }
 
-interface Occasion {
-  /** Only drift asks for this plan, so the one in force may stand. */
-  isCalm?: boolean;
-  /** Ends a user's own method, whose plan is no longer wanted. */
-  signal?: AbortSignal;
-}
-
 export class Replanner {
   plan: LivePlan;
-  /** What `plan` was solved for. */
+  /** What was last solved for, even if that left `plan` as it was. Drift is counted from it. */
   scenario: Scenario | undefined;
   /** The latest assessment, which may be newer than the plan. */
   situation: Situation | undefined;
@@ -99,8 +75,6 @@ export class Replanner {
   /** Previews and explanations have their own thread, so that they never delay a replan. */
   private readonly adviser = new Solver();
   private plannedSettings: Settings | undefined;
-  /** What was last solved for, even if that left the plan as it was. Drift is counted from it. */
-  private lastSolved: Scenario | undefined;
   private shortfalls = NO_SHORTFALLS;
   private readonly overtaken = new Set<string>();
   private leastEpoch = 0;
@@ -140,11 +114,11 @@ export class Replanner {
     this.situation = await assess(this.roster.members.values(), settings, Date.now(), this.shortfalls);
     const { scenario } = this.situation;
     await nextTurn();
-    return scenario && this.lastSolved && findDrift(this.lastSolved, this.plan, scenario);
+    return scenario && this.scenario && findDrift(this.scenario, this.plan, scenario);
   }
 
   async preview(settings: Settings): Promise<Plan | undefined> {
-    return (await this.solveWithinFeatures(this.adviser, settings)).plan;
+    return (await this.solveWithinFeatures(this.adviser, settings, false)).plan;
   }
 
   async explain(device: string): Promise<Explanation | undefined> {
@@ -155,18 +129,18 @@ export class Replanner {
       : undefined;
   }
 
-  /** False when drift turned out to call for no change. */
+  /** False when drift turned out to call for no change. The signal ends a user's own method. */
   async replan(settings: Settings, cause: string, isForDrift: boolean, signal?: AbortSignal): Promise<boolean> {
-    const isCalm = isForDrift && settings.costModel === 'queued' && settings === this.plannedSettings;
-    const solved = await this.solveWithinFeatures(this.solver, settings, { isCalm, signal }).catch((error) => {
+    const isCalm = settings.costModel === 'queued' && settings === this.plannedSettings;
+    const solved = await this.solveWithinFeatures(this.solver, settings, isCalm, signal).catch((error) => {
       if (error instanceof MethodError) this.noteMethod(`The fleet stays on its last good plan. ${error.message}`);
       throw error;
     });
     const unavailable = unavailability(settings.method);
     this.noteMethod(unavailable && `${unavailable} Until then the optimal method plans.`);
     const { situation, scenario, plan = emptyPlan(settings), fixedScales } = solved;
-    if (isCalm && saysNothingNew(this.plan, plan)) {
-      this.lastSolved = scenario;
+    if (isCalm && isForDrift && saysNothingNew(this.plan, plan)) {
+      this.scenario = scenario;
       return false;
     }
     const { servers, devices, unserved, overMaxDelay, trace: _, ...summary } = plan;
@@ -182,8 +156,11 @@ export class Replanner {
     this.head = { ...this.head, plan: headline, fixedScales };
     await this.state.put(KEYS.plan, this.head);
 
-    const probes = scenario && !settings.paused ? probesOf(scenario, plan, this.reportOf) : new Map();
+    const probedBy = (id: string): string[] | undefined => this.roster.members.get(id)?.assignment?.probe;
+    const probes = scenario && !settings.paused ? await probesOf(scenario, plan, this.reportOf, probedBy) : new Map();
     await this.publish(settings.paused ? new Map() : solved.tasks, probes, settings);
+    const loads = scenario ? loadsOf(scenario, plan) : new Map();
+    await nextTurn();
     const before = this.plan;
     const needUpgrade = [...situation.needUpgrade].map(([id, reason]) => ({ id, reason }));
     const outdatedDevices = needUpgrade.filter(({ id }) => this.roster.members.get(id)?.report.role === 'device');
@@ -197,9 +174,8 @@ export class Replanner {
       ...(needUpgrade.length > 0 && { needUpgrade }),
     };
     this.shortfalls = solved.shortfalls;
-    this.loads = scenario ? loadsOf(scenario, plan) : new Map();
+    this.loads = loads;
     this.scenario = scenario;
-    this.lastSolved = scenario;
     this.situation = situation;
     this.plannedSettings = settings;
     for (const event of eventsBetween(before, this.plan)) this.record(event);
@@ -221,12 +197,17 @@ export class Replanner {
   }
 
   /** What a task needs shows only in the plan. Whoever lacks it is spared that task, and the fleet is planned again. */
-  private async solveWithinFeatures(solver: Solver, settings: Settings, occasion: Occasion = {}): Promise<Solved> {
+  private async solveWithinFeatures(
+    solver: Solver,
+    settings: Settings,
+    isCalm: boolean,
+    signal?: AbortSignal,
+  ): Promise<Solved> {
     const shortfalls = { unfitForTask: new Map<string, string>(), keptToSplit: new Set<string>() };
     const { unfitForTask, keptToSplit } = shortfalls;
     for (;;) {
       const situation = await assess(this.roster.members.values(), settings, Date.now(), shortfalls);
-      const { scenario, plan, fixedScales } = await this.solve(solver, situation, settings, occasion);
+      const { scenario, plan, fixedScales } = await this.solve(solver, situation, settings, isCalm, signal);
       const keptBefore = keptToSplit.size;
       for (const { id, placement, server } of plan?.devices ?? []) {
         const report = this.reportOf(server);
@@ -234,9 +215,11 @@ export class Replanner {
       }
       if (keptToSplit.size > keptBefore) continue;
 
-      const tasks = scenario && plan ? tasksOf(scenario, plan, this.reportOf) : new Map<string, Task>();
+      const tasks = scenario && plan ? await tasksOf(scenario, plan, this.reportOf) : new Map<string, Task>();
       const unfitBefore = unfitForTask.size;
+      const slice = new TimeSlice();
       for (const [id, task] of tasks) {
+        if (slice.isOver) await slice.next();
         const report = this.reportOf(id);
         const reason = report && upgradeReason(report, { task });
         if (reason) unfitForTask.set(id, reason);
@@ -249,8 +232,9 @@ export class Replanner {
     solver: Solver,
     situation: Situation,
     settings: Settings,
-    { isCalm = false, signal }: Occasion,
-  ): Promise<{ scenario?: Scenario; plan?: Plan; fixedScales: PlanHead['fixedScales'] }> {
+    isCalm: boolean,
+    signal: AbortSignal | undefined,
+  ): Promise<{ scenario?: Scenario; plan?: Plan; fixedScales: FixedScales }> {
     await nextTurn();
     const fixedScales = chooseScales(situation, this.head.fixedScales);
     await nextTurn();
@@ -291,9 +275,10 @@ export class Replanner {
       for (const member of [...this.roster.members.values()]) {
         if (slice.isOver) await slice.next();
         if (member.report.role !== role) continue;
+        const task = tasks.get(member.id) ?? null;
         const work = workFor(member.report, {
           ...site,
-          task: tasks.get(member.id) ?? null,
+          task: site.queued ? withHeldRates(task, member.assignment?.task) : task,
           probe: probes.get(member.id),
         });
         if (isOutdated(member, work)) outdated.set(member.id, work);

@@ -5,7 +5,7 @@ import { TimeSlice } from '../../shared/async/time-slice.js';
 import { formatSi } from '../../shared/base/units.js';
 import { predictLocalStep, predictStep, topClockHz } from '../../shared/planning/cost.js';
 import type { Prediction } from '../../shared/planning/plan.js';
-import { type Device, placementsOf, type Scenario, type Server } from '../../shared/planning/scenario.js';
+import { type Device, mayTrainAlone, type Scenario, type Server } from '../../shared/planning/scenario.js';
 
 /** Shares go as the square root of the claim, so up to this a device takes about seventeen times a typical share. */
 const LARGEST_CLAIM = 300;
@@ -34,8 +34,6 @@ function bestCase(scenario: Scenario, device: Device, servers: ReadonlyMap<strin
   return predictStep(scenario, { ...device, links: undefined }, server, setting, topClockHz(server));
 }
 
-const trainsAlone = (device: Device): boolean => placementsOf(device).includes('local');
-
 /** The upper one, so that in a fleet of two neither can condemn the other. */
 const middle = (values: number[]): number => Float64Array.from(values).sort()[Math.floor(values.length / 2)];
 
@@ -58,13 +56,14 @@ export async function screenDevices(scenario: Scenario): Promise<Screened> {
   for (const device of scenario.devices) {
     if (slice.isOver) await slice.next();
     const alone = (): Prediction | false =>
-      trainsAlone(device) && predictLocalStep(scenario, device, topClockHz(device));
+      mayTrainAlone(device) && predictLocalStep(scenario, device, topClockHz(device));
     const step = bestCase(scenario, device, servers) ?? alone();
     if (!step) continue;
     const exchangeS = step.uplinkS + step.serverS + step.downlinkS;
     cases.push({ device, step, exchangeS, claimS: exchangeS * (1 + device.idlePowerW / TYPICAL_POWER_W) });
   }
 
+  await slice.next();
   const refused = new Map<string, string>();
   const claimsS = cases.map(({ claimS }) => claimS).filter((claimS) => claimS > 0);
   const largestS = Math.max(HARMLESS_S, LARGEST_CLAIM * (middle(claimsS) ?? 0));
@@ -82,7 +81,7 @@ export async function screenDevices(scenario: Scenario): Promise<Screened> {
   );
   const kept = scenario.devices.flatMap((device): Device[] => {
     if (!refused.has(device.id)) return [device];
-    if (!trainsAlone(device)) return [];
+    if (!mayTrainAlone(device)) return [];
     refused.delete(device.id);
     return [{ ...device, placements: ['local'], gainsDb: {}, links: undefined, pin: undefined }];
   });

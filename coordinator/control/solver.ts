@@ -12,6 +12,7 @@ import { defaultScales } from '../planner/method/scales.js';
 import { MethodError } from '../planner/own/method-error.js';
 import type { MethodFile } from '../planner/own/registry.js';
 import { type RunLimits, runMethod } from '../planner/own/run.js';
+import { pack, unpack } from './parcel.js';
 import type { SolverRequest, SolverResponse } from './solver-worker.js';
 
 /** Far beyond any budget. A thread that takes this long is replaced. */
@@ -27,9 +28,10 @@ export class Solver {
   private readonly closing = new AbortController();
   private runningMethods = 0;
 
-  /** A calm solve gives back the previous plan, predicted anew, unless a change is worth it. */
-  plan(scenario: Scenario, options: PlanOptions, isCalm: boolean): Promise<Plan> {
-    return this.askForPlan({ kind: 'plan', scenario, options, isCalm });
+  /** In a calm solve, the previous plan stands wherever a change is not worth it. */
+  async plan(scenario: Scenario, { previous, ...options }: PlanOptions, isCalm: boolean): Promise<Plan> {
+    const packed = { scenario: await pack(scenario), previous: previous && (await pack(previous)) };
+    return this.askForPlan({ kind: 'plan', ...packed, options, isCalm });
   }
 
   /** Runs a user's own method, and has its answer checked and scored. With nothing to serve, it is not run. */
@@ -47,12 +49,17 @@ export class Solver {
         : { devices: [] },
     ).finally(() => this.runningMethods--);
     const solveMs = performance.now() - startMs;
-    const scoring = { method: file.name, budgetMs };
-    return { ...(await this.askForPlan({ kind: 'score', scenario: scaled, options: scoring, answer })), solveMs };
+    const scoring = { scenario: await pack(scaled), options: { method: file.name, budgetMs } };
+    return { ...(await this.askForPlan({ kind: 'score', ...scoring, answer })), solveMs };
   }
 
   async explain(scenario: Scenario, plan: Plan, device: string): Promise<Explanation | undefined> {
-    const response = await this.ask({ kind: 'explain', scenario, plan, device });
+    const response = await this.ask({
+      kind: 'explain',
+      scenario: await pack(scenario),
+      plan: await pack(plan),
+      device,
+    });
     return 'explanation' in response ? response.explanation : undefined;
   }
 
@@ -63,7 +70,7 @@ export class Solver {
 
   private async askForPlan(request: SolverRequest): Promise<Plan> {
     const response = await this.ask(request);
-    if ('plan' in response) return response.plan;
+    if ('plan' in response) return unpack(response.plan);
     if ('error' in response && response.isRefusal) throw new MethodError(response.error);
     throw new EdgesplitError(`The planner failed: ${'error' in response && response.error}`);
   }

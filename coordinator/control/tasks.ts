@@ -1,5 +1,6 @@
 // Between a plan and the agents' tasks, in both directions. Pure.
 
+import { TimeSlice } from '../../shared/async/time-slice.js';
 import { flopsPerS, linkCapacity, serverFlops } from '../../shared/planning/cost.js';
 import { settingOf } from '../../shared/planning/device-setting.js';
 import type { Plan } from '../../shared/planning/plan.js';
@@ -10,12 +11,15 @@ import { MOST_PROBED_SERVERS, type Report, type ServerTask, type Task } from '..
 /** Differences this small are the solver's rounding, and not worth a write to every agent. */
 const SAME_WITHIN = 1e-6;
 
+/** A server that is probed already keeps its place against one that fading has made this much stronger. */
+const PROBED_BONUS_DB = 3;
+
 export type ReportOf = (id: string) => Report | undefined;
 
 const byId = <Item extends { id: string }>(items: Item[]): Map<string, Item> =>
   new Map(items.map((item) => [item.id, item]));
 
-export function tasksOf(scenario: Scenario, plan: Plan, reportOf: ReportOf): Map<string, Task> {
+export async function tasksOf(scenario: Scenario, plan: Plan, reportOf: ReportOf): Promise<Map<string, Task>> {
   const { noiseDbmPerHz } = scenario;
   const isQueued = scenario.costModel === 'queued';
   const servers = byId(scenario.servers);
@@ -30,7 +34,9 @@ export function tasksOf(scenario: Scenario, plan: Plan, reportOf: ReportOf): Map
     return isQueued && report !== undefined && !hasFeature(report, 'queued');
   };
   const tasks = new Map<string, Task>();
+  const slice = new TimeSlice();
   for (const { id, predicted, ...setting } of plan.devices) {
+    if (slice.isOver) await slice.next();
     if (setting.placement === 'local') {
       const noLink = { uplinkBitsPerS: 0, downlinkBitsPerS: null, channel: { noiseDbmPerHz, serverWPerHz: 0 } };
       tasks.set(id, { role: 'device', ...setting, ...noLink, predicted });
@@ -75,18 +81,29 @@ export function tasksOf(scenario: Scenario, plan: Plan, reportOf: ReportOf): Map
 }
 
 /** For each real device under `queued`: its own server and the strongest others, in the order of their ids. */
-export function probesOf(scenario: Scenario, plan: Plan, reportOf: ReportOf): Map<string, string[]> {
+export async function probesOf(
+  scenario: Scenario,
+  plan: Plan,
+  reportOf: ReportOf,
+  probedBy: (id: string) => string[] | undefined,
+): Promise<Map<string, string[]>> {
   const probes = new Map<string, string[]>();
   if (scenario.costModel !== 'queued') return probes;
   const takesPart = (report: Report | undefined): boolean => report !== undefined && hasFeature(report, 'probes');
   const answering = byId(scenario.servers.filter(({ id, drained }) => !drained && takesPart(reportOf(id))));
   const planned = byId(plan.devices);
+  const slice = new TimeSlice();
   for (const { id, gainsDb } of scenario.devices) {
+    if (slice.isOver) await slice.next();
     const report = reportOf(id);
     if (!takesPart(report) || report?.emulated) continue;
-    const rank = (server: string): number => (server === planned.get(id)?.server ? 0 : gainsDb[server]);
+    const rank = (server: string): number =>
+      server === planned.get(id)?.server
+        ? PROBED_BONUS_DB
+        : gainsDb[server] + (probedBy(id)?.includes(server) ? PROBED_BONUS_DB : 0);
     const reachable = Object.keys(gainsDb).filter((server) => answering.has(server));
-    const chosen = reachable.sort((a, b) => rank(b) - rank(a)).slice(0, MOST_PROBED_SERVERS);
+    if (reachable.length > MOST_PROBED_SERVERS) reachable.sort((a, b) => rank(b) - rank(a));
+    const chosen = reachable.slice(0, MOST_PROBED_SERVERS);
     if (chosen.length > 0) probes.set(id, chosen.sort());
   }
   return probes;
@@ -127,9 +144,9 @@ export function listsOf(tasks: Iterable<[string, Task]>): Pick<Plan, 'servers' |
 export function isNearlySame(a: unknown, b: unknown): boolean {
   if (typeof a === 'number' && typeof b === 'number') return Math.abs(a - b) <= SAME_WITHIN * Math.abs(a);
   if (typeof a !== 'object' || typeof b !== 'object' || a === null || b === null) return a === b;
-  const entries = Object.entries(a);
+  if (a === b) return true;
+  const keys = Object.keys(a);
   return (
-    entries.length === Object.keys(b).length &&
-    entries.every(([key, value]) => isNearlySame(value, Reflect.get(b, key)))
+    keys.length === Object.keys(b).length && keys.every((key) => isNearlySame(Reflect.get(a, key), Reflect.get(b, key)))
   );
 }

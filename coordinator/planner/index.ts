@@ -14,8 +14,6 @@ import {
   scoreDecision,
   totalsOf,
 } from './method/decision.js';
-import { decisionOf } from './method/earlier-plan.js';
-import { isFeasible } from './method/limits.js';
 import { localBound, withLocalFallback } from './method/local.js';
 import { overMaxDelay } from './method/over-max-delay.js';
 import { defaultScales } from './method/scales.js';
@@ -132,16 +130,4 @@ export async function plan(scenario: Scenario, options: PlanOptions = {}): Promi
   }
   const solution = (isQueued ? solveQueued : solveOptimal)(scaled, options);
   return { ...assemble(scaled, method, solution), solveMs: performance.now() - startMs };
-}
-
-/**
- * An earlier plan's settings, unchanged, with what they are predicted to get in this scenario. It proves no bound.
- * Undefined when the scenario no longer allows them, or can serve a device that they leave out.
- */
-export function repredict(scenario: Scenario, earlier: Plan): Plan | undefined {
-  const startMs = performance.now();
-  const decision = decisionOf(scenario, earlier);
-  if (!isFeasible(scenario, decision)) return undefined;
-  const again = assemble(withScales(scenario), earlier.method, { decision, lowerBound: 0 });
-  return { ...again, lowerBound: 0, solveMs: performance.now() - startMs };
 }

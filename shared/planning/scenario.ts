@@ -100,6 +100,9 @@ export function placementsOf(device: { placements?: readonly Placement[] }): rea
   return device.placements ?? SPLIT_ONLY;
 }
 
+export const mayTrainAlone = (device: { placements?: readonly Placement[] }): boolean =>
+  placementsOf(device).includes('local');
+
 const bitsPerSSchema = z.number().min(1).max(1e13);
 
 /** What was measured between a device and a server. Band and power change neither figure. */

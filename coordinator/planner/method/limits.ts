@@ -3,6 +3,7 @@ import { formatSi } from '../../../shared/base/units.js';
 import { usableClocks } from '../../../shared/planning/clocks.js';
 import { busyPowerW, clockLevelsOf } from '../../../shared/planning/cost.js';
 import type { DeviceSetting } from '../../../shared/planning/plan.js';
+import type { Role } from '../../../shared/planning/quantities.js';
 import {
   type ComputeSpec,
   type Device,
@@ -99,8 +100,14 @@ function cellFault(server: Server, clockHz: number, { devices, bandwidthHz, shar
   return clockFault(server, clockHz);
 }
 
+export interface BrokenLimit {
+  role: Role;
+  id: string;
+  fault: string;
+}
+
 /** The first fault of each device and server. A device that could be served and is not has one too. */
-export function* brokenLimits(scenario: Scenario, { settings, serverClocksHz }: Decision): Generator<string> {
+export function* brokenLimits(scenario: Scenario, { settings, serverClocksHz }: Decision): Generator<BrokenLimit> {
   const open = openServers(scenario.servers);
   const servers = serversById(scenario);
   const cells = new Map<string, Cell>();
@@ -122,15 +129,11 @@ export function* brokenLimits(scenario: Scenario, { settings, serverClocksHz }: 
   };
   for (const [index, device] of scenario.devices.entries()) {
     const fault = deviceFault(device, settings[index]);
-    if (fault) yield `device "${device.id}": ${fault}`;
+    if (fault) yield { role: 'device', id: device.id, fault };
   }
   for (const [index, server] of scenario.servers.entries()) {
     const cell = cells.get(server.id);
     const fault = cell && cellFault(server, serverClocksHz[index], cell);
-    if (fault) yield `server "${server.id}": ${fault}`;
+    if (fault) yield { role: 'server', id: server.id, fault };
   }
-}
-
-export function isFeasible(scenario: Scenario, decision: Decision): boolean {
-  return brokenLimits(scenario, decision).next().done === true;
 }

@@ -8,7 +8,7 @@ import { type Proposal, type ProposedDevice, proposalSchema } from '../../../sha
 import type { ComputeSpec, Device, Scenario } from '../../../shared/planning/scenario.js';
 import { allowedServers, openServers, serversById } from '../method/allowed.js';
 import type { Decision, ScaledScenario } from '../method/decision.js';
-import { brokenLimits, ROUNDING } from '../method/limits.js';
+import { type BrokenLimit, brokenLimits, ROUNDING } from '../method/limits.js';
 import { localSetting, withLocalFallback } from '../method/local.js';
 import { MethodError } from './method-error.js';
 
@@ -38,7 +38,7 @@ function equalParts(
   };
 }
 
-function* faultsOfForm(scenario: Scenario, { servers = [], devices }: Proposal): Generator<string> {
+function* faultsOfForm(scenario: Scenario, { servers = [], devices }: Proposal): Generator<BrokenLimit> {
   for (const [role, proposed, known] of [
     ['server', servers, scenario.servers],
     ['device', devices, scenario.devices],
@@ -46,15 +46,17 @@ function* faultsOfForm(scenario: Scenario, { servers = [], devices }: Proposal):
     const ids = new Set(known.map(({ id }) => id));
     const seen = new Set<string>();
     for (const { id } of proposed) {
-      if (!ids.has(id)) yield `${role} "${id}": it is not in the scenario`;
-      else if (seen.has(id)) yield `${role} "${id}": it is listed twice`;
+      if (!ids.has(id)) yield { role, id, fault: 'it is not in the scenario' };
+      else if (seen.has(id)) yield { role, id, fault: 'it is listed twice' };
       seen.add(id);
     }
   }
+  const role = 'device';
   for (const { id, placement = 'split', server, layers } of devices) {
-    if (placement === 'local' && server) yield `device "${id}": the local placement uses no server; leave out server`;
-    if (placement !== 'local' && !server) yield `device "${id}": server is missing`;
-    if (placement === 'split' && layers === undefined) yield `device "${id}": layers is missing`;
+    if (placement === 'local' && server)
+      yield { role, id, fault: 'the local placement uses no server; leave out server' };
+    if (placement !== 'local' && !server) yield { role, id, fault: 'server is missing' };
+    if (placement === 'split' && layers === undefined) yield { role, id, fault: 'layers is missing' };
   }
 }
 
@@ -91,10 +93,10 @@ function withDefaults(scenario: ScaledScenario, proposal: Proposal): Decision {
   };
 }
 
-function refuseAny(method: Method, faults: Iterable<string>): void {
+function refuseAny(method: Method, faults: Iterable<BrokenLimit>): void {
   const all = [...faults];
   if (all.length === 0) return;
-  const lines = all.slice(0, MOST_FAULTS_SHOWN);
+  const lines = all.slice(0, MOST_FAULTS_SHOWN).map(({ role, id, fault }) => `${role} "${id}": ${fault}`);
   if (all.length > lines.length) lines.push(`and ${all.length - lines.length} more`);
   throw new MethodError(`The plan of ${method} is refused:${all.length === 1 ? ' ' : '\n  '}${lines.join('\n  ')}`);
 }

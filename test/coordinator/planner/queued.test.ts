@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { formatPlan } from '../../../cli/plan-table.js';
-import { explain, parseScenario, plan, repredict, type Scenario } from '../../../coordinator/planner/index.js';
+import { explain, parseScenario, plan, type Scenario } from '../../../coordinator/planner/index.js';
 import { seededRandom } from '../../../shared/base/random.js';
 import { mean } from '../../../shared/base/statistics.js';
 import { usableClocks } from '../../../shared/planning/clocks.js';
@@ -308,20 +308,6 @@ describe('a queued replan', () => {
     };
     const previous = await plan({ ...drained, weights: { delay: 0.01, energy: 1, stability: 0 } });
     expect((await plan(scenario, { previous })).cost / (await plan(scenario)).cost).toBeLessThan(1.04);
-  });
-
-  it('can be left out: the same settings are predicted again for as long as they are allowed', async () => {
-    const scenario = fleet(5, 2);
-    const planned = await plan(scenario);
-    expect(repredict(scenario, planned)?.devices).toEqual(planned.devices);
-    const slower = withFirst(scenario, { cores: scenario.devices[0].cores / 2 });
-    expect(repredict(slower, planned)?.devices[0].predicted.localS).toBeCloseTo(
-      2 * planned.devices[0].predicted.localS,
-      9,
-    );
-    expect(repredict(withFirst(scenario, { placements: ['local'] }), planned)).toBeUndefined();
-    expect(repredict(withFirst(scenario, { gainsDb: {} }), planned)).toBeUndefined();
-    expect(repredict(scenario, { ...planned, devices: planned.devices.slice(1) })).toBeUndefined();
   });
 });
 
