@@ -49,14 +49,14 @@ async function replan(isForDrift: boolean) {
   await replanner.replan(settings, 'the benchmark asks', isForDrift);
   await sleep(0.01);
   delays.disable();
-  if (process.env.DEBUG)
-    console.log(replanner.plan.cost, replanner.plan.solveMs, writes, delays.max / 1e6, delays.percentile(99) / 1e6);
   return { writes, heldMs: delays.max / 1e6 };
 }
 
 try {
   report(fleet);
+  // The first solve runs out of time, and the second finishes its work.
   await replan(false);
+  await replan(true);
   const random = seededRandom(2);
   const drifts = [];
   for (let round = 0; round < REPLANS; round++) {
