@@ -3,6 +3,7 @@ import { compareIds, rowOf } from '../shared/api/feed-rows.js';
 import type { FleetView } from '../shared/api/fleet-view.js';
 import { formatCount, formatPercent, formatSi } from '../shared/base/units.js';
 import { describeGain } from '../shared/planning/gain-over-unmanaged.js';
+import { describeStabilityTerm } from '../shared/planning/stability.js';
 import { type Column, formatTable, printable } from './table.js';
 
 type Heading = Omit<FleetView, 'agents'>;
@@ -62,7 +63,7 @@ function describeReasons(rows: AgentRow[], fleetReason: string | null): string[]
 }
 
 export function formatRows(heading: Heading, unsorted: Iterable<AgentRow>): string {
-  const { site, epoch, waitingFor, dropped, gain, storage } = heading;
+  const { site, epoch, waitingFor, dropped, gain, storage, stabilityTerm, methodFailure } = heading;
   const rows = [...unsorted].sort((a, b) => compareIds(a.id, b.id));
   const servers = rows.filter((row) => row.role === 'server');
   const devices = rows.filter((row) => row.role === 'device');
@@ -77,6 +78,8 @@ export function formatRows(heading: Heading, unsorted: Iterable<AgentRow>): stri
       `Site ${site}, epoch ${epoch}: ${countOnline(devices, 'device')} and ${countOnline(servers, 'server')} online`,
       waitingFor && printable(`Nothing is training. ${waitingFor}`),
       !waitingFor && gain && `${describeGain(gain)}${gain.emulated ? ' The hardware is emulated.' : ''}`,
+      !waitingFor && stabilityTerm && stabilityTerm !== 'bound' && describeStabilityTerm(stabilityTerm),
+      methodFailure?.split('\n').map(printable).join('\n'),
       storage?.failure && printable(storage.failure),
       ...(storage?.damage ?? []).map((sentence) => printable(sentence)),
     ],

@@ -4,6 +4,15 @@ version: 1
 costModel: queued
 weights: { delay: 1, energy: 1, stability: 0.3 }
 model: { layers: 6, hidden: 1024, bytesPerValue: 2, headLayers: 0.5 }
+# Measured on the model that the demo trains: edgesplit stability --model demo --share server --json
+stability:
+  model: demo
+  byCut:
+    - { layers: 1, value: 0.0426 }
+    - { layers: 2, value: 0.0514 }
+    - { layers: 3, value: 0.0620 }
+    - { layers: 4, value: 0.0677 }
+    - { layers: 5, value: 0.0697 }
 
 servers:
   - id: library # like a T4

@@ -5,9 +5,10 @@ import { API } from '../../shared/api/paths.js';
 import { parseInput } from '../../shared/base/validation.js';
 import type { Plan } from '../../shared/planning/plan.js';
 import { idSchema } from '../../shared/planning/quantities.js';
-import { weightsSchema } from '../../shared/planning/scenario.js';
+import { type Scenario, weightsSchema } from '../../shared/planning/scenario.js';
 import { jobSchema } from '../../shared/protocol/job.js';
 import { type SettingsChange, settingsSchema } from '../../shared/protocol/settings.js';
+import { standaloneScenario } from '../control/what-if.js';
 import { availableMethods } from '../planner/own/registry.js';
 import type { Route } from '../site/extension.js';
 import type { Site } from '../site/site.js';
@@ -49,6 +50,15 @@ async function preview(site: Site, body: unknown): Promise<Preview> {
   return { present: outlookOf(present ?? site.plan()), proposed: outlookOf(proposed), moves };
 }
 
+function liveScenario(site: Site): Scenario {
+  const scenario = site.scenario();
+  if (scenario && scenario.devices.length + scenario.servers.length > 0) return standaloneScenario(scenario);
+  throw new HttpError(
+    409,
+    `No agent is ready for a job, so there is no scenario. ${site.fleet().waitingFor ?? ''}`.trim(),
+  );
+}
+
 export function siteRoutes(site: Site): Route[] {
   const read = (path: string, handle: Route['handle']): Route => ({
     method: 'GET',
@@ -64,6 +74,7 @@ export function siteRoutes(site: Site): Route[] {
   });
   return [
     read('/plan', () => jsonInSlices(site.plan(), 'devices')),
+    read('/scenario', () => jsonInSlices(liveScenario(site), 'devices')),
     read('/fleet', () => jsonInSlices(site.fleet(), 'agents')),
     read('/settings', () => site.settings()),
     read('/methods', () => ({ methods: availableMethods() })),

@@ -6,8 +6,8 @@ import { join } from 'node:path';
 import { plan, type Scenario } from '../../coordinator/planner/index.js';
 import { seededRandom } from '../../shared/base/random.js';
 import { mean, median } from '../../shared/base/statistics.js';
-import { generateFleet, withEveryLink, withGainNoise } from '../support/fleet-generator.js';
-import { movedFraction, plannerCase } from '../support/planner-cases.js';
+import { generateFleet, withEveryLink } from '../support/fleet-generator.js';
+import { plannerCase } from '../support/planner-cases.js';
 import {
   asQueued,
   EXPECTED_QUEUED,
@@ -16,7 +16,7 @@ import {
   simulatorSearchCost,
   unmanagedCost,
 } from '../support/queued-judge.js';
-import { nameOf, percentAbove, planByCommand } from './planner-runs.js';
+import { nameOf, noisyReplans, percentAbove, planByCommand } from './planner-runs.js';
 import { figure, target } from './target.js';
 
 const KINDS = ['field', 'crowd'] as const;
@@ -120,19 +120,9 @@ async function calm() {
   for (const kind of KINDS)
     for (const size of [{ devices: 8, servers: 3 }, SIZES[0], { devices: 300, servers: 20 }]) {
       const scenario = asQueued(generateFleet({ kind, ...size, seed: 1 }));
-      const random = seededRandom(2);
-      const moved = [];
-      const extra = [];
-      let previous = await plan(scenario);
-      for (let replan = 0; replan < NOISY_REPLANS; replan++) {
-        const noisy = withGainNoise(scenario, 1, random);
-        const next = await plan(noisy, { previous });
-        moved.push(100 * movedFraction(previous, next));
-        extra.push(percentAbove(next.cost, (await plan(noisy)).cost));
-        previous = next;
-      }
-      target(`${nameOf(kind, size)}, ±1 dB: devices moved per replan`, mean(moved), '%', { atMost: 2 });
-      figure(`${nameOf(kind, size)}, ±1 dB: worst extra cost`, Math.max(...extra), '%');
+      const { moved, worstExtra } = await noisyReplans(scenario, NOISY_REPLANS);
+      target(`${nameOf(kind, size)}, ±1 dB: devices moved per replan`, moved, '%', { atMost: 2 });
+      figure(`${nameOf(kind, size)}, ±1 dB: worst extra cost`, worstExtra, '%');
     }
 }
 

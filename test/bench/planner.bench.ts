@@ -6,11 +6,10 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { type PlanOptions, plan, type Scenario } from '../../coordinator/planner/index.js';
 import { seededRandom } from '../../shared/base/random.js';
-import { mean, median } from '../../shared/base/statistics.js';
+import { median } from '../../shared/base/statistics.js';
 import { FLEET_KINDS, generateFleet, withGainNoise } from '../support/fleet-generator.js';
-import { movedFraction } from '../support/planner-cases.js';
 import { buildRelease } from '../support/release.js';
-import { nameOf, percentAbove, planByCommand } from './planner-runs.js';
+import { nameOf, noisyReplans, percentAbove, planByCommand } from './planner-runs.js';
 import { figure, target } from './target.js';
 
 const SIZES = [
@@ -148,19 +147,9 @@ async function measureCalm() {
   for (const kind of FLEET_KINDS)
     for (const size of SIZES.slice(0, 2)) {
       const scenario = generateFleet({ kind, ...size, seed: 1 });
-      const random = seededRandom(2);
-      const moved = [];
-      const extra = [];
-      let previous = await plan(scenario);
-      for (let replan = 0; replan < NOISY_REPLANS; replan++) {
-        const noisy = withGainNoise(scenario, 1, random);
-        const next = await plan(noisy, { previous });
-        moved.push(100 * movedFraction(previous, next));
-        extra.push(percentAbove(next.cost, (await plan(noisy)).cost));
-        previous = next;
-      }
-      target(`${nameOf(kind, size)}, ±1 dB: devices moved per replan`, mean(moved), '%', { atMost: 2 });
-      target(`${nameOf(kind, size)}, ±1 dB: worst extra cost`, Math.max(...extra), '%', { atMost: 1 });
+      const { moved, worstExtra } = await noisyReplans(scenario, NOISY_REPLANS);
+      target(`${nameOf(kind, size)}, ±1 dB: devices moved per replan`, moved, '%', { atMost: 2 });
+      target(`${nameOf(kind, size)}, ±1 dB: worst extra cost`, worstExtra, '%', { atMost: 1 });
     }
 }
 

@@ -39,7 +39,7 @@ const CALIBRATION_ROUNDS = 3;
 /** A device that misses its limit is planned again for this part of it. */
 const TIGHTENING = 0.9;
 /** A plan must be predicted to beat the unmanaged fleet by this much. Any less may be the error of the prediction. */
-const LEAST_GAIN = 0.01;
+const LEAST_GAIN_OVER_UNMANAGED = 0.01;
 /** Unless the scenario sets one, a replan takes the first switching cost that keeps it near a fresh plan. */
 const SWITCHING_COSTS = [0.1, 0.04, 0.015];
 const MOST_COST_OF_STAYING = 0.03;
@@ -253,7 +253,8 @@ export function solveQueued(scenario: ScaledScenario, options: SolveOptions): Qu
   }
   const planned = solve.rescued(options.previous ? solve.warm(options.previous) : solve.cold());
   const mustStay = options.previous !== undefined && scenario.switchingCost !== undefined;
-  const best = mustStay || solve.costOf(planned) < solve.costOf(unmanaged) * (1 - LEAST_GAIN) ? planned : unmanaged;
+  const best =
+    mustStay || solve.costOf(planned) < solve.costOf(unmanaged) * (1 - LEAST_GAIN_OVER_UNMANAGED) ? planned : unmanaged;
   return { ...best, lowerBound: queuedLowerBound(problem, fleet.prices, isLate), unmanaged: unmanaged.predictions };
 }
 

@@ -1,6 +1,8 @@
 // A real coordinator with agents that only report, and show what they are sent.
 import { describe, expect, it } from 'vitest';
 import { formatFleet } from '../../../cli/fleet-table.js';
+import { standaloneScenario } from '../../../coordinator/control/what-if.js';
+import { parseScenario, plan, type Scenario } from '../../../coordinator/planner/index.js';
 import { KEYS } from '../../../coordinator/store/formats.js';
 import { stateBucket } from '../../../coordinator/store/jetstream.js';
 import { sleep } from '../../../shared/async/time.js';
@@ -105,6 +107,31 @@ describe('real work', () => {
     expect(planned('a')?.predicted.localS).toBeCloseTo(layerFlops({ ...MODEL, ...work }, DEVICE) / 1e8, 6);
     expect(site.plan().model).toEqual(MODEL);
   });
+});
+
+it("stability is the site's curve only where the job's cut can change it, and on the model that it was measured on", async () => {
+  const loaded = { ...CURRENT, job: { job: DEMO_JOB.id, state: 'ready', model: MODEL } };
+  const fleet = { edge: serverReport({}, loaded), a: deviceReport({}, loaded) };
+  const byCut = [1, 5].map((layers) => ({ layers, value: 0.5 }));
+  const { site, planned } = await scriptedSite(fleet, { job: DEMO_JOB, stability: { model: DEMO_JOB.model, byCut } });
+  const term = () => [site.plan().stabilityTerm, planned('a')?.predicted.stability];
+  expect(term()).toEqual(['none', 0]);
+  expect(formatFleet(site.fleet())).toContain('The stability term is left out');
+  await site.change({ job: { ...DEMO_JOB, share: 'all' } });
+  expect(term()).toEqual(['none', 0]);
+  await site.change({ job: { ...DEMO_JOB, share: 'server' } });
+  expect(term()).toEqual(['measured', 0.5]);
+  await site.change({ stability: { model: 'another', byCut } });
+  expect(term()[0]).toBe('bound');
+});
+
+it('writes a scenario that stands alone, even with a pin on a server that has left', async () => {
+  const fleet = { ...EDGES, a: deviceReport({ gainsDb }, CURRENT) };
+  const { site, report } = await scriptedSite(fleet, { pins: { a: { server: 'west' } } });
+  await report('west', { ...fleet.west, leaving: true });
+  await site.change({});
+  const file = parseScenario(JSON.parse(JSON.stringify(standaloneScenario(site.scenario() as Scenario))));
+  expect((await plan(file)).unserved).toMatchObject([{ id: 'a' }]);
 });
 
 describe('placements', () => {
