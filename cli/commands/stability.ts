@@ -10,7 +10,7 @@ import { writeFileAtomic } from '../../shared/node/files.js';
 import { DEMO_JOB, SHARES } from '../../shared/protocol/job.js';
 import { integerIn, numberIn } from '../arguments.js';
 import { startProgress } from '../progress.js';
-import { type Column, formatTable } from '../table.js';
+import { type Column, formatTable, printable } from '../table.js';
 
 type Stated = 'model' | 'share' | 'engine' | 'cuts' | 'devices' | 'tokens' | 'seed';
 type Sized = 'samples' | 'steps' | 'replacements' | 'rank' | 'learningRate';
@@ -46,7 +46,8 @@ async function run({ trainData: files = [], roundEvery, plot, json, ...flags }: 
   requireWritable(plot);
   const sized = { ...DEFAULTS[flags.model === DEMO_JOB.model ? 'demo' : 'other'], ...flags };
   const progress = startProgress('stability');
-  const options = { ...sized, files, roundEverySteps: roundEvery, alpha: 2 * sized.rank };
+  const warn = (sentence: string): void => console.error(printable(sentence));
+  const options = { ...sized, files, warn, roundEverySteps: roundEvery, alpha: 2 * sized.rank };
   const result = await measureStability(options, progress.update).finally(progress.clear);
   const columns: Column<CutStability>[] = [
     { title: 'Cut', cell: ({ layers }) => String(layers) },
@@ -78,7 +79,7 @@ export function register(program: Command): void {
     .option('--cuts <list>', 'such as 1,3,5 (default: up to five, spread evenly)', (text) => text.split(',').map(cut))
     .option('--devices <count>', 'unless there is a file for each', integerIn(1, 100), 4)
     .option('--samples <count>', `training rows on each device ${usually('samples')}`, integerIn(2, 100_000))
-    .option('--tokens <count>', 'in a row', integerIn(2, 100_000), 32)
+    .option('--tokens <count>', 'in a row (default: what fits the records, or 64 for text)', integerIn(2, 100_000))
     .option('--steps <count>', `of each device ${usually('steps')}`, integerIn(1, 1e6))
     .option('--round-every <steps>', 'steps between rounds', integerIn(1, 1e6), 4)
     .option('--replacements <count>', `times to train again at each cut ${usually('replacements')}`, integerIn(2, 1e4))

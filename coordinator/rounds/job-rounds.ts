@@ -126,6 +126,7 @@ export class JobRounds {
     clearInterval(this.timer);
     if (keep && this.open?.entries.size) this.close(this.open, 'stop');
     this.open?.settle(Promise.reject(new LinkError('lost', 'The round was given up.')));
+    this.open = undefined;
     await this.closing;
   }
 

@@ -38,6 +38,7 @@ export interface StabilityResult extends Training {
   devices: number;
   /** Training rows on each device. */
   samples: number;
+  /** In the longest row. */
   tokens: number;
   replacements: number;
   byCut: CutStability[];
@@ -106,8 +107,8 @@ export async function measureStability(options: StabilityOptions, progress?: Rep
   const model = await openModel(options.model, fetching);
   const { facts } = model;
   const cuts = cutsOf(options, facts.layers);
-  const tokens = Math.min(options.tokens, facts.maxTokens);
-  const samples = await drawSamples(model, { ...options, tokens });
+  const samples = await drawSamples(model, options);
+  const tokens = Math.max(...samples.map(({ training }) => training[0].inputs.ids.length));
   const size = { devices: samples.length, samples: samples[0].training.length, tokens };
   // Replacing one sample twice would narrow the interval with nothing learned.
   const replacements = Math.min(options.replacements, size.devices * size.samples);

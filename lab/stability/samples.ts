@@ -1,6 +1,6 @@
 // Each device's samples: rows that it trains on, and spare rows that stand in for them and are otherwise held out.
-import { openTokens } from '../../agent/node/tokens.js';
-import { type Batch, Dataset } from '../../agent/training/data/dataset.js';
+import { openDataset } from '../../agent/node/tokens.js';
+import type { Batch } from '../../agent/training/data/dataset.js';
 import { demoTexts } from '../../agent/training/data/demo-text.js';
 import type { TrainingData } from '../../agent/training/data/token-run.js';
 import { DEMO_MODEL } from '../../agent/training/models/demo-name.js';
@@ -10,6 +10,7 @@ import { formatCount } from '../../shared/base/units.js';
 
 const SPARE_ROWS = 4;
 const LEAST_ROWS = 3;
+const DEMO_TEXT_TOKENS = 32;
 
 export interface SampleOptions {
   /** One for each device. A single file is dealt among `devices`. */
@@ -17,8 +18,11 @@ export interface SampleOptions {
   devices: number;
   /** The most training rows of one device. */
   samples: number;
-  tokens: number;
+  /** In a row. Absent fits the records. */
+  tokens?: number;
   seed: number;
+  /** Told of data that was dropped or cut. */
+  warn?(sentence: string): void;
 }
 
 export interface DeviceSamples {
@@ -28,13 +32,13 @@ export interface DeviceSamples {
 
 /** At most `count` different rows, drawn at random. */
 async function drawRows(model: Model, data: TrainingData, count: number, options: SampleOptions): Promise<Batch[]> {
-  const run = await openTokens(model, data);
+  const { tokens = 'texts' in data ? DEMO_TEXT_TOKENS : undefined, seed } = options;
+  const dataset = await openDataset(model, data, { tokens, seed });
   try {
-    const what = 'file' in data ? data.file : 'The demo text';
-    const dataset = new Dataset(run, { batch: 1, tokens: options.tokens, heldOut: 0, seed: options.seed }, what);
+    for (const warning of dataset.warnings) options.warn?.(warning);
     return Array.from({ length: Math.min(count, dataset.samples) }, (_, index) => dataset.batchAt(index + 1));
   } finally {
-    run.close();
+    dataset.close();
   }
 }
 
@@ -61,14 +65,14 @@ async function rowsByDevice(model: Model, options: SampleOptions): Promise<Batch
 
 /** Every device gets as many training rows as the one with the least data can have. */
 export async function drawSamples(model: Model, options: SampleOptions): Promise<DeviceSamples[]> {
-  const { files, tokens } = options;
+  const { files } = options;
   const all = await rowsByDevice(model, options);
   const counts = all.map(({ length }) => length);
   const least = Math.min(...counts);
   if (least < LEAST_ROWS) {
     const isDealt = files.length === 1;
     throw new InputError(
-      `${files[isDealt ? 0 : counts.indexOf(least)]} gives a device only ${formatCount(least, 'row')} of ${tokens} tokens, and each needs ${LEAST_ROWS}. Add text, or lower --tokens${isDealt ? ' or --devices' : ''}.`,
+      `${files[isDealt ? 0 : counts.indexOf(least)] ?? 'The demo text'} gives a device only ${formatCount(least, 'row')}, and each needs ${LEAST_ROWS}. Add data, or lower --tokens${isDealt ? ' or --devices' : ''}.`,
     );
   }
   const samples = Math.min(options.samples, least - 1);

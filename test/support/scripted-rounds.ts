@@ -23,11 +23,12 @@ export async function startScriptedRounds(
   adapter: AdapterIdentity,
   intervalS: number,
 ) {
-  const decliners = new Set<string>();
+  /** Fields to add to an agent's reports, and with `job` to its job's status. */
+  const reported = new Map<string, { job?: object; [field: string]: unknown }>();
   const model = { ...scenario.model, layers: adapter.layout.layers };
   const amend = (report: Report, id: string) => {
-    const status = { model, fingerprint: adapter.fingerprint, ...(decliners.has(id) && { contributes: false }) };
-    return { ...report, features: FEATURES, job: report.job && { ...report.job, ...status } };
+    const status = { model, fingerprint: adapter.fingerprint, ...reported.get(id)?.job };
+    return { ...report, ...reported.get(id), features: FEATURES, job: report.job && { ...report.job, ...status } };
   };
   const crowd = await startCrowd(access, scenario, intervalS, 0, amend);
   const links = new Map<string, Link>();
@@ -39,7 +40,7 @@ export async function startScriptedRounds(
   };
   return {
     crowd,
-    decliners,
+    reported,
     call,
     /** Says whether the layers were wanted. */
     async give(from: string, { layers, ...part }: ScriptedPart) {

@@ -1,4 +1,5 @@
 import 'uplot/dist/uPlot.min.css';
+import '../../../shared/style/palette.css';
 import './styles/base.css';
 import './styles/frame.css';
 import './styles/fleet.css';

@@ -80,7 +80,7 @@ function Parts({ parts, round }: { parts: string; round: number }): JSX.Element 
 function sharedBy({ update }: Participant, row: DeviceRow | undefined, layers: number): string {
   if (row?.contributes === false) return 'declines';
   if (!update) return '–';
-  return update.fromLayer + 1 === layers ? String(layers) : `${update.fromLayer + 1} to ${layers}`;
+  return update.fromLayer + 1 === layers ? String(layers) : `${update.fromLayer + 1}–${layers}`;
 }
 
 function Participants({ record, rows }: { record: RoundRecord; rows: DeviceRow[] }): JSX.Element {
@@ -101,7 +101,7 @@ function Participants({ record, rows }: { record: RoundRecord; rows: DeviceRow[]
             <tr>
               <th>Device</th>
               <th>Latest rounds</th>
-              <th class="number">Shares layers</th>
+              <th class="number">Shares</th>
               <th class="number optional" title="Its samples, after the cap">
                 Weight
               </th>
@@ -142,6 +142,7 @@ function Participants({ record, rows }: { record: RoundRecord; rows: DeviceRow[]
             {name}
           </span>
         ))}
+        <span>Shares: the layers in its latest update</span>
         <span>Gap: held-out loss less training loss, measured</span>
         {isCut && (
           <span>

@@ -154,12 +154,12 @@ test('updates that are not finite or far too large are left out and reported, an
 });
 
 test('a device that declines is not waited for, and no server can give its layers', async () => {
-  fleet.decliners.add('c');
+  fleet.reported.set('c', { job: { contributes: false } });
   await start('declining');
   await expect(fleet.give('near', await update('c', 10, 0, 0.02))).rejects.toThrow('does not contribute');
   await everyone(10, 0, { a: 0.01, b: 0.01 });
   expect(await parts()).toEqual({ a: 'c', b: 'c' });
-  fleet.decliners.clear();
+  fleet.reported.clear();
 });
 
 test('a malformed update, or one of another adapter, changes nothing', async () => {

@@ -50,7 +50,8 @@ function Lane({ device, totalLayers, moves }: { device: DeviceRow } & Omit<Pictu
       </span>
       {device.layers === null ? (
         <span class="idle">
-          <State row={device} /> {device.online && <Sentence text={device.waitingFor ?? ''} />}
+          <State row={device} />{' '}
+          {device.online && <Sentence text={device.waitingFor?.replace(/^It is resting: /, 'because ') ?? ''} />}
         </span>
       ) : (
         <>
