@@ -45,7 +45,7 @@ function silenceLimitS(report: Report): number {
 }
 
 /** The parts of a report that decide whether and how an agent can be planned at all. */
-function standingOf({ job, hardware, facts, features }: Report): unknown[] {
+function plannablePartsOf({ job, hardware, facts, features }: Report): unknown[] {
   const limits =
     'minLayers' in facts
       ? [facts.minLayers, facts.maxLayers, facts.batch, facts.tokens, facts.placements, facts.maxDelayS]
@@ -107,7 +107,7 @@ export class Roster {
         'resting',
         report.resting === undefined ? `${id} has rested` : `${id} rests: ${report.resting}`,
       );
-    else if (!isDeepStrictEqual(standingOf(before.report), standingOf(report))) {
+    else if (!isDeepStrictEqual(plannablePartsOf(before.report), plannablePartsOf(report))) {
       const { state = 'idle', detail } = report.job ?? {};
       if (state === 'failed') this.note(member, 'failed', `${id} cannot train: ${detail}`);
       else this.note(member, 'standing', `${id} is ${state}`);

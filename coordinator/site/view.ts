@@ -4,7 +4,7 @@ import type { AgentView, Gain, LivePlan } from '../../shared/api/fleet-view.js';
 import { mean } from '../../shared/base/statistics.js';
 import { settingOf } from '../../shared/planning/device-setting.js';
 import { gainOverUnmanaged } from '../../shared/planning/gain-over-unmanaged.js';
-import { placementsOf } from '../../shared/planning/scenario.js';
+import { mayTrainAlone } from '../../shared/planning/scenario.js';
 import type { Settings } from '../../shared/protocol/settings.js';
 import { restingSentence, type Situation } from '../control/assess.js';
 import type { Member } from '../fleet/roster.js';
@@ -136,8 +136,7 @@ export function fleetGain(plan: LivePlan, agents: AgentView[]): Gain | undefined
   return gain && { ...gain, emulated: agents.some(({ emulated, assigned }) => emulated && assigned) };
 }
 
-const trainsAlone = (agent: AgentView): boolean =>
-  agent.role === 'device' && placementsOf(agent.facts).includes('local');
+const trainsAlone = (agent: AgentView): boolean => agent.role === 'device' && mayTrainAlone(agent.facts);
 
 /** While nothing can train, the one thing that is being waited for. */
 export function fleetWaitingFor(agents: AgentView[], settings: Settings): string | null {
