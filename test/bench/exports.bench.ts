@@ -26,7 +26,7 @@ async function check(name: string, root: string) {
     version: 1,
     job: 'bench',
     step: 1,
-    model: name,
+    model: model.folder as string,
     fingerprint: model.fingerprint,
     rank,
     alpha,

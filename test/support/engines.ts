@@ -2,6 +2,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Adapter, type Engine, NO_LABEL } from '../../agent/training/engine.js';
 import { findPython } from '../../agent/training/engines/pytorch/python.js';
+import { peftFiles } from '../../agent/training/export/peft-files.js';
 import { adapterLayerLength } from '../../agent/training/models/adapter.js';
 import { factsFromConfig, type ModelFacts } from '../../agent/training/models/facts.js';
 import type { Model } from '../../agent/training/models/model.js';
@@ -90,6 +91,12 @@ export function writeRandomModel(folder: string, config: object, change = (_tens
   writeFileSync(join(folder, 'config.json'), JSON.stringify(config));
   writeFileSync(join(folder, 'model.safetensors'), encodeSafetensors(tensors));
   return folder;
+}
+
+/** The two files that `peft` loads, without the rest of an export. */
+export function writePeftAdapter(folder: string, ...contents: Parameters<typeof peftFiles>) {
+  mkdirSync(folder, { recursive: true });
+  for (const [name, bytes] of peftFiles(...contents)) writeFileSync(join(folder, name), bytes);
 }
 
 /** The same model, with some of what it knows replaced. */

@@ -9,13 +9,12 @@ from typing import Any
 
 import torch
 from peft import AutoPeftModelForCausalLM, LoraConfig, get_peft_model
-from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
-
 from peft_reference import save_random  # noqa: F401
+from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
 
 @cache
-def _load(folder: str, dtype: str = "float32") -> Any:
+def _load(folder: str, dtype: str = "float32") -> Any:  # noqa: ANN401
     """A whole model, or an adapter on the base model that it names."""
     loader: Any = AutoPeftModelForCausalLM if Path(folder, "adapter_config.json").exists() else AutoModelForCausalLM
     return loader.from_pretrained(folder, dtype=getattr(torch, dtype)).eval()

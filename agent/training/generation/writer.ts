@@ -61,8 +61,8 @@ export class Writer {
 
     const written: Written = { text: '', promptTokens: ids.length, tokens: 0, ending: 'end' };
     const decoder = tokenizer.decoder({ continues: !isChat });
-    // The plain template's space before an answer is no part of the answer.
-    const trimsStart = isChat && !this.hasChatTemplate;
+    // After a template's "Assistant:", as the plain one has it, the space is no part of the answer.
+    const trimsStart = isChat && tokenizer.decode(ids.slice(-1)).endsWith(':');
     const add = (decoded: string): void => {
       const piece = trimsStart && written.text === '' ? decoded.trimStart() : decoded;
       written.text += piece;

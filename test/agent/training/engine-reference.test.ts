@@ -12,7 +12,6 @@ import {
 import { openEngine } from '../../../agent/training/engines/open.js';
 import { initialAdapterLayer } from '../../../agent/training/models/adapter.js';
 import { type Model, openModel } from '../../../agent/training/models/model.js';
-import { writePeftAdapter } from '../../../agent/training/models/peft.js';
 import { withTargets } from '../../../agent/training/models/targets.js';
 import { loadTokenizer } from '../../../agent/training/models/tokenizer.js';
 import {
@@ -27,6 +26,7 @@ import {
   splitStep,
   type TestBatch,
   TINY_LLAMA,
+  writePeftAdapter,
 } from '../../support/engines.js';
 import { FAMILY_CASES } from '../../support/family-cases.js';
 import { hasPeft, pythonReference } from '../../support/python-reference.js';

@@ -4,12 +4,11 @@ import { encodeFrame, FrameReader } from '../../../agent/training/engines/pytorc
 import { initialAdapterLayer, loraMatrices } from '../../../agent/training/models/adapter.js';
 import { factsFromConfig } from '../../../agent/training/models/facts.js';
 import { layersThatFit, wholeModelFits } from '../../../agent/training/models/memory.js';
-import { writePeftAdapter } from '../../../agent/training/models/peft.js';
+import { peftFiles } from '../../../agent/training/export/peft-files.js';
 import { weightShapes } from '../../../agent/training/models/shapes.js';
 import { sum } from '../../../shared/base/statistics.js';
 import { valueCount } from '../../../shared/models/safetensors.js';
 import { randomAdapter, TINY_GPT2, TINY_LLAMA } from '../../support/engines.js';
-import { scratchFolder } from '../../support/scratch.js';
 
 const distilgpt2 = factsFromConfig({ model_type: 'gpt2', n_layer: 6 }, 'distilgpt2');
 const sized = (layers: number, hidden: number, heads: number, keyValueHeads: number, inner: number) => ({
@@ -93,7 +92,7 @@ describe('facts', () => {
   test('half an adapter is not exported', () => {
     const adapter = randomAdapter(distilgpt2);
     const half = { ...adapter, layers: adapter.layers.slice(3) };
-    expect(() => writePeftAdapter(scratchFolder(), { name: 'x', facts: distilgpt2 }, half)).toThrow(/does not fit/);
+    expect(() => peftFiles({ name: 'x', facts: distilgpt2 }, half)).toThrow(/does not fit/);
   });
 });
 
