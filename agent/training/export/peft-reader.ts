@@ -12,8 +12,8 @@ import { withTargets } from '../models/targets.js';
 const MERGE_IN_PEFT = "Merge the adapter with peft's merge_and_unload, and pass the result as --model";
 const isUnset = (value: unknown): boolean => !value || (typeof value === 'object' && Object.keys(value).length === 0);
 const unsupported = z.unknown().refine(isUnset, `this setting is not supported. ${MERGE_IN_PEFT}`).optional();
-/** These starts change the base weights too, which the adapter's files do not hold. */
-const CHANGES_BASE = /^(pissa|olora|corda|loftq|lora_ga)/;
+/** Others, such as `pissa`, may change the base weights too, which the adapter's files do not hold. */
+const PLAIN_STARTS = [true, false, 'gaussian', 'eva', 'orthogonal', 'mica'];
 
 export const peftConfigSchema = z.object({
   peft_type: z.literal('LORA', `must be "LORA", the only kind that is supported. ${MERGE_IN_PEFT}`),
@@ -22,10 +22,7 @@ export const peftConfigSchema = z.object({
   alpha_pattern: z.record(z.string().max(1000), z.number().positive()).nullish(),
   use_rslora: z.boolean().nullish(),
   bias: z.literal('none', `must be "none". ${MERGE_IN_PEFT}`).nullish(),
-  init_lora_weights: z
-    .unknown()
-    .refine((start) => !CHANGES_BASE.test(String(start)), `this start changes the base model. ${MERGE_IN_PEFT}`)
-    .optional(),
+  init_lora_weights: z.literal(PLAIN_STARTS, `this start may change the base model. ${MERGE_IN_PEFT}`).nullish(),
   use_dora: unsupported,
   use_qalora: unsupported,
   use_bdlora: unsupported,
@@ -36,6 +33,8 @@ export const peftConfigSchema = z.object({
   target_parameters: unsupported,
   alora_invocation_tokens: unsupported,
   arrow_config: unsupported,
+  kasa_config: unsupported,
+  monteclora_config: unsupported,
 });
 export type PeftConfig = z.infer<typeof peftConfigSchema>;
 

@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { encodeFrame, FrameReader } from '../../../agent/training/engines/pytorch/frames.js';
+import { peftFiles } from '../../../agent/training/export/peft-files.js';
 import { initialAdapterLayer, loraMatrices } from '../../../agent/training/models/adapter.js';
 import { factsFromConfig } from '../../../agent/training/models/facts.js';
 import { layersThatFit, wholeModelFits } from '../../../agent/training/models/memory.js';
-import { peftFiles } from '../../../agent/training/export/peft-files.js';
 import { weightShapes } from '../../../agent/training/models/shapes.js';
 import { sum } from '../../../shared/base/statistics.js';
 import { valueCount } from '../../../shared/models/safetensors.js';
