@@ -32,6 +32,10 @@ export async function bareClient({ url, creds, ca, tlsName }: BrokerAccess) {
     tls: ca ? ({ ca, servername: tlsName } as TlsOptions) : undefined,
     reconnect: false,
   });
+  return notingRefusals(connection);
+}
+
+export function notingRefusals(connection: NatsConnection) {
   const refused: string[] = [];
   void (async () => {
     for await (const { permissionContext } of connection.status())

@@ -1,24 +1,35 @@
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { headers, type NatsConnection } from 'nats';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { headers, jwtAuthenticator, type NatsConnection } from 'nats';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { startWeb, type Web } from '../../../coordinator/web/server.js';
 import { formatNatsCreds } from '../../../deploy/hosting/identity/credentials.js';
 import { publishAccounts } from '../../../deploy/hosting/identity/publish.js';
+import { SiteRegistrar } from '../../../deploy/hosting/invitations/registrar.js';
 import { startSiteBroker } from '../../../deploy/hosting/site-broker.js';
+import { type Membership, parseInvitationLink } from '../../../shared/api/joining.js';
+import { newDeviceKey } from '../../../shared/transport/device-key.js';
 import type { BrokerAccess } from '../../../shared/transport/nats.js';
+import { connectOver } from '../../../shared/transport/nats-transport.js';
 import { ANY, COORDINATOR, Subjects } from '../../../shared/transport/subjects.js';
-import { bareClient, enrolled, enrolledAccess, listen, log } from '../../support/identities.js';
+import type { CarrierName } from '../../../shared/transport/tunnel/carriers.js';
+import { TunnelTransport } from '../../../shared/transport/tunnel/transport.js';
+import { bareClient, enrolled, enrolledAccess, listen, log, notingRefusals } from '../../support/identities.js';
+import { pageNetwork } from '../../support/invited-site.js';
 import { runCli, until } from '../../support/processes.js';
 import { hasSafeBroker } from '../../support/safe-broker.js';
 import { scratchFolder } from '../../support/scratch.js';
 
+const SOON = { interval: 2, timeout: 30_000 };
 const subjects = new Subjects('default');
 const dataFolder = mkdtempSync(join(tmpdir(), 'edgesplit-test-'));
 let site: Awaited<ReturnType<typeof startSiteBroker>>;
 let coordinator: NatsConnection;
 let mallory: BrokerAccess;
 let edge: BrokerAccess;
+let web: Web;
+let tab: Membership;
 
 beforeAll(async () => {
   site = await startSiteBroker('default', { dataFolder, port: 0, security: { advertised: [] }, log });
@@ -26,12 +37,34 @@ beforeAll(async () => {
   await coordinator.jetstream().views.kv('edgesplit-default-state');
   mallory = await enrolledAccess(dataFolder, 'mallory');
   edge = await enrolledAccess(dataFolder, 'edge', { role: 'server' });
+  await inviteTab();
 });
 afterAll(async () => {
+  await web?.stop();
   await coordinator?.close();
   await site?.broker.stop();
   rmSync(dataFolder, { recursive: true, force: true });
 });
+
+/** The coordinator's web server alone, so that nothing but the test speaks on the broker. */
+async function inviteTab() {
+  if (!hasSafeBroker) return;
+  const where = { origin: 'http://127.0.0.1', outwardNatsUrl: site.broker.url };
+  const registrar = new SiteRegistrar({ ...where, dataFolder, broker: site.access, isOpen: false, log });
+  web = await startWeb({ host: '127.0.0.1', port: 0, token: 'token', registrar: () => registrar }, { log });
+  const { secret } = parseInvitationLink((await registrar.invite({ uses: 1, expiresInS: 600 })).url);
+  const { key, seed } = newDeviceKey();
+  tab = { version: 1, seed, ...(await registrar.redeem({ secret, key, name: 'mallory' }, () => false)) };
+  vi.stubGlobal('WebSocket', pageNetwork().WebSocket);
+}
+
+async function tabClient(carrier: CarrierName, { credentials, seed } = tab) {
+  const authenticator = credentials && jwtAuthenticator(credentials.jwt, Buffer.from(seed));
+  const transport = () => new TunnelTransport(web.url, [carrier], () => undefined);
+  const connection = await connectOver(transport, { authenticator, reconnect: false });
+  onTestFinished(() => connection.close());
+  return notingRefusals(connection);
+}
 
 async function client(access: BrokerAccess) {
   const opened = await bareClient(access);
@@ -48,20 +81,28 @@ async function heardDuring(act: () => Promise<unknown>) {
   return heard;
 }
 
-describe.skipIf(!hasSafeBroker)('with valid credentials, an agent', () => {
+describe.skipIf(!hasSafeBroker).each([
+  ['an agent', undefined],
+  ['a tab on a WebSocket', 'websocket'],
+  ['a tab on fetch', 'fetch'],
+] as const)('with valid credentials, %s', (_, carrier) => {
+  const connect = () => (carrier ? tabClient(carrier) : client(mallory));
+  /** A tab's id is known only once it has joined. */
+  const asItself = (subject: string) => (carrier ? subject.replace('mallory', tab.id) : subject);
+
   test('may use its own subjects', async () => {
-    const { connection, refused } = await client(mallory);
-    const own = [subjects.report('device', 'mallory'), subjects.steps('mallory'), subjects.link('edge', 'mallory')];
+    const { connection, refused } = await connect();
+    const own = [subjects.report('device', 'mallory'), subjects.steps('mallory'), subjects.link('edge', 'mallory')].map(asItself);
     const heard = await heardDuring(() => {
       for (const subject of own) connection.publish(subject);
       return connection.flush();
     });
     expect(heard).toEqual(own);
     const toIt = [subjects.assignment('mallory'), `${subjects.inbox('mallory')}.1`, subjects.link('mallory', 'edge')];
-    for (const subject of toIt) {
+    for (const subject of toIt.map(asItself)) {
       const received = await listen(connection, subject);
       coordinator.publish(subject);
-      await until(`${subject} arrives`, () => received.length > 0);
+      await vi.waitUntil(() => received.length > 0, SOON);
     }
     expect(refused).toEqual([]);
   });
@@ -84,11 +125,12 @@ describe.skipIf(!hasSafeBroker)('with valid credentials, an agent', () => {
     ['list the connections', '$SYS.REQ.ACCOUNT.PING.CONNZ'],
     ['undo a revocation', '$SYS.REQ.CLAIMS.UPDATE'],
     ['report to another site', new Subjects('other').report('device', 'mallory')],
-  ])('cannot %s', async (_, subject) => {
-    const { connection, refused } = await client(mallory);
+  ])('cannot %s', async (_, written) => {
+    const subject = asItself(written);
+    const { connection, refused } = await connect();
     const heard = await heardDuring(() => {
       connection.publish(subject, '{}');
-      return until('the broker refuses', () => refused.length > 0);
+      return vi.waitUntil(() => refused.length > 0, SOON);
     });
     expect(refused).toEqual([`publish ${subject}`]);
     expect(heard).toEqual([]);
@@ -107,29 +149,31 @@ describe.skipIf(!hasSafeBroker)('with valid credentials, an agent', () => {
     ['everything', '>', subjects.assignment('victim')],
   ])('cannot read %s', async (_, pattern, subject) => {
     for (const queue of [undefined, 'queue']) {
-      const { connection, refused } = await client(mallory);
+      const { connection, refused } = await connect();
       const heard = await listen(connection, pattern, queue);
       coordinator.publish(subject, 'secret');
       await coordinator.flush();
       await connection.flush();
-      await until('the broker refuses', () => refused.length > 0);
+      await vi.waitUntil(() => refused.length > 0, SOON);
       expect(heard).toEqual([]);
     }
   });
 
   test('cannot have the broker publish for it, by asking for a trace', async () => {
-    const { connection } = await client(mallory);
+    const { connection } = await connect();
     const traced = headers();
     traced.set('Nats-Trace-Dest', subjects.assignment('victim'));
     const heard = await heardDuring(async () => {
-      connection.publish(subjects.steps('mallory'), '{}', { headers: traced });
+      connection.publish(asItself(subjects.steps('mallory')), '{}', { headers: traced });
       await connection.flush();
       // Traces go through the broker's own queue, as does this answer.
       await coordinator.request('$JS.API.INFO');
     });
     expect(heard).not.toContain(subjects.assignment('victim'));
   });
+});
 
+describe.skipIf(!hasSafeBroker)('an agent', () => {
   test('cannot send measurements if it is a server', async () => {
     const { connection, refused } = await client(edge);
     connection.publish(subjects.steps('edge'));
@@ -152,6 +196,8 @@ describe.skipIf(!hasSafeBroker)('the broker turns away', () => {
 
   test('a client without credentials', async () => {
     await expect(bareClient({ ...mallory, creds: undefined })).rejects.toThrow(refusal);
+    for (const carrier of ['websocket', 'fetch'] as const)
+      await expect(tabClient(carrier, { ...tab, credentials: undefined })).rejects.toThrow(refusal);
   });
 
   test("another's JWT with one's own key, and a JWT with widened rights", async () => {

@@ -1,11 +1,15 @@
+// @module-tag long
 import { createHash, randomBytes } from 'node:crypto';
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { once } from 'node:events';
+import type { Socket } from 'node:net';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
 import { type Membership, parseInvitationLink } from '../../../shared/api/joining.js';
-import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../../shared/transport/tunnel/protocol.js';
+import { sleep } from '../../../shared/async/time.js';
 import { redeemInvitation } from '../../../shared/client/joining.js';
 import { connectThroughCoordinator, type TunnelOptions } from '../../../shared/transport/tunnel/connect.js';
+import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../../shared/transport/tunnel/protocol.js';
 import { log } from '../../support/identities.js';
 import { type InvitingSite, pageNetwork, startInvitingSite } from '../../support/invited-site.js';
 import { until } from '../../support/processes.js';
@@ -117,6 +121,27 @@ test('a repeated upload is passed on once, and a gap or an excess is refused', a
   for (const offset of [1000, -1, 'x']) expect((await post(offset, 'PING\r\n')).status).toBe(409);
   expect((await post(0, new Uint8Array(TUNNEL_LIMITS.postBytes + 1))).status).toBe(413);
   expect((await fetch(`${origin}${TUNNEL_PATH}/other?offset=0`, { method: 'POST', body: 'x' })).status).toBe(404);
+});
+
+test('a client that reads nothing holds the broker back, and then gets everything', async () => {
+  const sockets: Socket[] = [];
+  const noteSocket = (created: unknown) => sockets.push((created as { socket: Socket }).socket);
+  subscribe('net.client.socket', noteSocket);
+  onTestFinished(() => void unsubscribe('net.client.socket', noteSocket));
+  const { response, post } = await openFetchTunnel();
+  await post(0, 'CONNECT {"verbose":false}\r\nSUB flood 1\r\n');
+  const { broker } = running.site;
+  const message = new Uint8Array(800_000);
+  const reader = (response.body as ReadableStream<Uint8Array>).getReader();
+  let receivedBytes = (await reader.read()).value?.length ?? 0;
+  const toBroker = sockets.find(({ remotePort }) => remotePort === Number(new URL(membership.nats).port)) as Socket;
+  for (let count = 0; count < 80; count++) broker.publish('flood', message);
+  await broker.flush();
+  await sleep(0.3);
+  // What the coordinator took is what the kernel's and the streams' buffers hold, and no more.
+  expect(toBroker.bytesRead).toBeLessThan(32e6);
+  while (receivedBytes < 80 * message.length) receivedBytes += (await reader.read()).value?.length ?? Number.NaN;
+  expect(receivedBytes).toBeGreaterThan(80 * message.length);
 });
 
 test.each([
