@@ -4,9 +4,12 @@ import { dirname, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { type AgentConfig, agentConfigFields, parseAgentConfig } from '../agent/config.js';
 import { readCredentials } from '../deploy/hosting/identity/credentials.js';
+import { joinWithLink, recallJoined } from '../deploy/hosting/invitations/joined.js';
 import { InputError } from '../shared/base/errors.js';
+import { createLogger } from '../shared/base/log.js';
 import { readDocument } from '../shared/node/files.js';
 import { type BrokerAccess, DEFAULT_NATS_URL } from '../shared/transport/nats.js';
+import { DEFAULT_SITE } from '../shared/transport/subjects.js';
 import { numberIn, setting } from './arguments.js';
 
 export interface AgentFlags {
@@ -16,6 +19,7 @@ export interface AgentFlags {
   nats?: string;
   site?: string;
   credentials?: string;
+  join?: string;
   data?: string;
   driver?: string;
   writeHardware?: boolean;
@@ -37,6 +41,7 @@ export function addAgentOptions(command: Command): Command {
     .addOption(setting('--nats <url>', `the broker (default: ${DEFAULT_NATS_URL})`))
     .addOption(setting('--site <name>', 'the site to join (default: default)'))
     .addOption(setting('--credentials <file>', 'from `edgesplit enroll`; gives the id, role, site and broker'))
+    .addOption(setting('--join <link>', 'from `edgesplit invite`; enrols this device, with no file to copy'))
     .addOption(setting('--data <dir>', 'where the spool, journal and calibration are kept'))
     .addOption(setting('--driver <driver>', 'real or emulated hardware (default: host)').choices(['host', 'emulator']))
     .addOption(setting('--train-data <file>', "a device's data: a file or a folder"))
@@ -81,7 +86,12 @@ async function readConfigFile(path: string | undefined): Promise<ReturnType<type
   };
 }
 
-export async function loadAgentSetup(flags: AgentFlags): Promise<{ config: AgentConfig; access: BrokerAccess }> {
+interface AgentSetup {
+  config: AgentConfig;
+  access: BrokerAccess;
+}
+
+async function readSetup(flags: AgentFlags): Promise<AgentSetup> {
   const file = await readConfigFile(flags.config);
   const credentials = flags.credentials ?? file.credentials;
   const enrolled = credentials === undefined ? undefined : await readCredentials(credentials);
@@ -126,4 +136,20 @@ export async function loadAgentSetup(flags: AgentFlags): Promise<{ config: Agent
     config,
     access: { ...enrolled?.access, url: config.nats ?? enrolled?.access.url ?? DEFAULT_NATS_URL, site: config.site },
   };
+}
+
+/** The settings are checked before joining, so that a slip in them does not use up an invitation. */
+export async function loadAgentSetup({ join: link, ...flags }: AgentFlags): Promise<AgentSetup> {
+  const setup = await readSetup(flags);
+  const { config } = setup;
+  if (link !== undefined && config.credentials !== undefined)
+    throw new InputError('--join and --credentials each give the agent an identity. Leave one out.');
+  // A device that is told of no broker goes back to the site that it joined.
+  const isUndirected = config.role === 'device' && !config.credentials && !config.nats && config.site === DEFAULT_SITE;
+  const joined = link === undefined ? isUndirected && recallJoined(config) : await joinWithLink(link, config);
+  if (!joined) return setup;
+  createLogger(joined.id).info(
+    `This device is ${JSON.stringify(joined.id)} in site ${joined.site}, by invitation. A new --join link moves it.`,
+  );
+  return readSetup({ ...flags, ...joined, nats: config.nats ?? joined.nats });
 }

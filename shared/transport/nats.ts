@@ -55,7 +55,7 @@ export function parseServers(url: string): { servers: string[] } & Pick<Connecti
 export function explainConnectionError(url: string, error: unknown): string {
   const where = withoutSecrets(url);
   if (isRefusal(error))
-    return `The broker at ${where} refused the credentials. Pass --credentials with a file from \`edgesplit enroll\`; a revoked agent needs a new one.`;
+    return `The broker at ${where} refused the credentials. Pass --credentials with a file from \`edgesplit enroll\`; a revoked agent needs a new one, or a new invitation for --join.`;
   if (/CERT|TLS|SSL|SIGNATURE|OPT_NA/i.test(`${codeOf(error)}`))
     return `The broker at ${where} could not be trusted over TLS (${messageOf(error)}). Pass --credentials with a file from \`edgesplit enroll\`, and use an address that its certificate names.`;
   return `Cannot reach the broker at ${where} (${codeOf(error) ?? messageOf(error)}). Start \`edgesplit coordinator\` there, or point --nats at a running broker.`;

@@ -32,6 +32,8 @@ export class Tunnels {
   private readonly webSockets = new WebSocketServer({
     noServer: true,
     clientTracking: false,
+    // No browser pings, and answers to a client that reads none would pile up.
+    autoPong: false,
     maxPayload: TUNNEL_LIMITS.webSocketMessageBytes,
   });
 
@@ -76,6 +78,8 @@ export class Tunnels {
   }
 
   private async openFetchTunnel(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    // Node never reports the close of an answer that waits behind another, so it could not be counted out.
+    if (!response.socket) throw new HttpError(400, 'A tunnel needs a connection of its own.');
     const proven = this.admit(request, response);
     const name = randomBytes(16).toString('base64url');
     const broker = await this.connect(response, response, proven, () =>

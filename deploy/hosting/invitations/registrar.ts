@@ -15,7 +15,7 @@ import {
 } from '../../../shared/api/joining.js';
 import { SerialQueue } from '../../../shared/async/serial-queue.js';
 import { unlessAborted } from '../../../shared/async/time.js';
-import { InputError } from '../../../shared/base/errors.js';
+import { EdgesplitError, InputError, messageOf } from '../../../shared/base/errors.js';
 import type { Logger } from '../../../shared/base/log.js';
 import type { Job } from '../../../shared/protocol/job.js';
 import { type BrokerAccess, nkeys } from '../../../shared/transport/nats.js';
@@ -167,11 +167,19 @@ export class SiteRegistrar implements Registrar {
     const { revoke } = await import('../identity/revoke.js');
     const { publishAccounts } = await import('../identity/publish.js');
     await revoke({ dataFolder: this.dataFolder, ids: [id], site: this.site });
-    await publishAccounts(this.dataFolder, this.broker.url, this.options.log);
+    await publishAccounts(this.dataFolder, this.broker.url, this.options.log).catch((error) => {
+      throw new EdgesplitError(
+        `The revocation is recorded but NOT yet in force. ${messageOf(error)} Then revoke again.`,
+      );
+    });
   }
 
   modelBytes(job: Job): Promise<ModelBytes> {
-    if (this.estimate?.job !== job) this.estimate = { job, bytes: estimateModelBytes(job) };
+    const tryAgainNextTime = (): null => {
+      this.estimate = undefined;
+      return null;
+    };
+    if (this.estimate?.job !== job) this.estimate = { job, bytes: estimateModelBytes(job).catch(tryAgainNextTime) };
     return unlessAborted(this.estimate.bytes, AbortSignal.timeout(ESTIMATE_WITHIN_MS)).catch(() => null);
   }
 

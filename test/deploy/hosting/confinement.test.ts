@@ -92,7 +92,9 @@ describe.skipIf(!hasSafeBroker).each([
 
   test('may use its own subjects', async () => {
     const { connection, refused } = await connect();
-    const own = [subjects.report('device', 'mallory'), subjects.steps('mallory'), subjects.link('edge', 'mallory')].map(asItself);
+    const own = [subjects.report('device', 'mallory'), subjects.steps('mallory'), subjects.link('edge', 'mallory')].map(
+      asItself,
+    );
     const heard = await heardDuring(() => {
       for (const subject of own) connection.publish(subject);
       return connection.flush();

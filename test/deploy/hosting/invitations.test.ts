@@ -18,6 +18,7 @@ import { leaveSite, previewInvitation, redeemInvitation } from '../../../shared/
 import { newDeviceKey } from '../../../shared/transport/device-key.js';
 import { connectThroughCoordinator } from '../../../shared/transport/tunnel/connect.js';
 import { startTestBroker } from '../../support/broker.js';
+import { generateFleet } from '../../support/fleet-generator.js';
 import { log } from '../../support/identities.js';
 import { type InvitingSite, pageNetwork, startInvitingSite } from '../../support/invited-site.js';
 import { runCli, startCli, until } from '../../support/processes.js';
@@ -180,6 +181,8 @@ describe.skipIf(!hasSafeBroker)('on a secure site', () => {
         await until('it is back', () => boards()[0].online);
       }
       expect(boards()).toHaveLength(1);
+      // The other commands of an agent find the same identity.
+      expect((await runCli(['probe', '--id', 'pi', '--driver', 'emulator', '--data', board])).stderr).toContain(id);
       expect((await cli('enroll', '--list')).stdout).toContain(id);
       const late = await runCli(['agent', '--join', url, '--data', scratchFolder()]);
       expect(late).toMatchObject({ code: 1, stderr: expect.stringContaining('has been used') });
@@ -248,7 +251,10 @@ test.each([
 test.skipIf(!hasSafeBroker)(
   'with --invite, a real device trains beside the emulated fleet',
   async () => {
+    const scenario = join(scratchFolder(), 'small.json');
+    writeFileSync(scenario, JSON.stringify(generateFleet({ kind: 'field', devices: 1, servers: 1, seed: 1 })));
     const args = ['--invite', '--host', '127.0.0.1', '--port', '0', '--nats-port', '0', '--duration', '120'];
+    args.push('--scenario', scenario, '--workload', 'lora');
     const demo = stopping(startCli(['demo', ...args]));
     const [url] = await until('the link is printed', () => demo.output.stdout.match(/^https:\S+\/join\/#\S+$/m));
     const token = demo.output.stdout.match(/#token=(\w+)/)?.[1];
