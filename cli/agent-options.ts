@@ -25,6 +25,7 @@ export interface AgentFlags {
   writeHardware?: boolean;
   dryRun?: boolean;
   trainData?: string;
+  textField?: string;
   contribute?: boolean;
   placements?: string;
   maxDelay?: number;
@@ -45,6 +46,7 @@ export function addAgentOptions(command: Command): Command {
     .addOption(setting('--data <dir>', 'where the spool, journal and calibration are kept'))
     .addOption(setting('--driver <driver>', 'real or emulated hardware (default: host)').choices(['host', 'emulator']))
     .addOption(setting('--train-data <file>', "a device's data: a file or a folder"))
+    .addOption(setting('--text-field <name>', "the field or column that holds a record's text or messages"))
     .addOption(
       setting(
         '--placements <list>',
@@ -126,6 +128,7 @@ async function readSetup(flags: AgentFlags): Promise<AgentSetup> {
       training: {
         ...file.training,
         data: flags.trainData ?? file.training.data,
+        textField: flags.textField ?? file.training.textField,
         // Without the flag, this is true.
         contribute: flags.contribute !== false && file.training.contribute,
       },

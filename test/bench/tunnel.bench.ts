@@ -90,6 +90,13 @@ async function onSlowLink() {
   }
   await running.site.change({ job: SLOW_JOB });
   const startedAtS = nowS();
+  const progress = setInterval(() => {
+    for (const { id, relay } of devices) {
+      const { job, waitingFor } = running.site.agent(id) ?? {};
+      log.info({ id, job, waitingFor, ...relay?.carried }, `After ${Math.round(nowS() - startedAtS)} s`);
+    }
+  }, 15_000);
+  ends.push(() => clearInterval(progress));
   const reset = sleep(RESET_AFTER_S).then(() => devices.map(({ relay }) => relay?.reset()));
   const finishes = devices.map(async ({ id }) => {
     const hasFinished = async () =>
