@@ -22,7 +22,7 @@ import { formatResult } from '../finetune-report.js';
 import { addJobOptions, type JobFlags, jobFrom } from '../job-options.js';
 import { describeJob } from '../job-table.js';
 import { awaitOutcome, requireNoFailure } from '../job-watch.js';
-import { note } from '../model-options.js';
+import { note, showProgress } from '../notes.js';
 import { startProgress } from '../progress.js';
 import { stopSignal } from '../signals.js';
 import { printable } from '../table.js';
@@ -106,7 +106,7 @@ async function finetune(flags: Flags, signal: AbortSignal): Promise<void> {
   // Mistakes show now, before anything is fetched or trained.
   const asked = jobFrom({ ...flags, steps: flags.steps ?? 1 });
   await ExportFolder.open(out, { merge, force });
-  const opened = await openData(asked, data, { signal, progress: note });
+  const opened = await openData(asked, data, { signal, progress: showProgress });
   const { dataset, listing } = opened;
   try {
     for (const line of [dataset.description, ...dataset.warnings]) note(line);
