@@ -209,7 +209,13 @@ export class OutgoingCall {
     } else if (this.stalled.totalS > limitS + OWN_OUTAGE_S) this.end?.reject(brokerLost());
     else if (connected) {
       this.tellRate();
-      const probeEveryS = clamp(2 * window.latestRoundTripS, PROBE_EVERY_S.least, PROBE_EVERY_S.most);
+      // A thousand calls can be held at once, as in a round, so one that has long been held asks less often.
+      const heldS = this.collector ? 0 : nowS() - (this.receivedAtS ?? nowS());
+      const probeEveryS = clamp(
+        Math.max(2 * window.latestRoundTripS, heldS / 2),
+        PROBE_EVERY_S.least,
+        PROBE_EVERY_S.most,
+      );
       if (nowS() - this.probedAtS >= Math.min(probeEveryS, this.timeoutS / 3)) this.probe();
     }
   }

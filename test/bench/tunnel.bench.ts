@@ -93,7 +93,7 @@ async function onSlowLink() {
   const progress = setInterval(() => {
     for (const { id, relay } of devices) {
       const { job, waitingFor } = running.site.agent(id) ?? {};
-      log.info({ id, job, waitingFor, ...relay?.carried }, `After ${Math.round(nowS() - startedAtS)} s`);
+      log.info({ id, step: job?.step, waitingFor, ...relay?.carried }, `After ${Math.round(nowS() - startedAtS)} s`);
     }
   }, 15_000);
   ends.push(() => clearInterval(progress));
