@@ -1,7 +1,7 @@
 # edgesplit trial run examples/trial-learning.yaml --out learning-out
 # docs/reference/trial-file.md explains every field.
 version: 1
-name: Time and energy to a target loss
+name: Target loss on a mixed fleet
 description: >-
   Five devices and two servers really train a small model, from a fresh adapter in every run, until their mean held-out
   loss is down to the target.

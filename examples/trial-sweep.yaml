@@ -4,8 +4,8 @@ name: A narrower wire
 scenario: trial-learning-fleet.yaml
 repetitions: 2
 warmUpS: 0
-steps: 10
-job: { learningRate: 0.01 }
+steps: 20
+job: { learningRate: 0.01, evaluateEverySteps: 10 }
 arms:
   - { name: split, placement: split }
 sweep: { field: job.wireBits, values: [32, 16, 8] }

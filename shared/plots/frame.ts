@@ -51,7 +51,7 @@ export function drawHeading(
   let y = 12 + titleLines.length * 20 + (names.length > 0 ? LINE_HEIGHT : 0);
   names.forEach((name, index) => {
     const label = shortened(name, 300);
-    const width = textWidth(label) + 34;
+    const width = textWidth(label) + 40;
     if (x + width > WIDTH) {
       x = MARGIN;
       y += LINE_HEIGHT;

@@ -217,8 +217,8 @@ export function plotsOf(trial: StoredTrial, summary: Summary): Plots {
     hasTarget(summary) || (name === 'energyJ' && !summary.sources.energyJ) ? [] : [timelinePlot(trial, summary, name)];
   return {
     results: [...sweepPlots(trial, summary), ...lossPlots(trial, summary)],
-    differences: [...differencePlots(summary), repetitionsPlot(trial, summary)],
-    withinRun: [...timeline('delayS'), ...timeline('energyJ'), phasesPlot(summary)],
+    differences: differencePlots(summary),
+    withinRun: [...timeline('delayS'), ...timeline('energyJ'), phasesPlot(summary), repetitionsPlot(trial, summary)],
     service: timeline('training'),
   };
 }

@@ -52,13 +52,13 @@ function results(trial: StoredTrial, summary: Summary): Markup {
   const shown = (section: keyof Plots): Markup[] => plots[section].map((plot) => figure(plot.svg()));
   const differences =
     summary.comparisons.length > 0 &&
-    html`<h2>Differences between arms</h2>${differencesTable(summary, figuresOf(summary).measured)}`;
+    html`<h2>Differences between arms</h2>${shown('differences')}${differencesTable(summary, figuresOf(summary).measured)}`;
   return html`<h2>Results</h2>
 <p>Means over the repetitions, with 95% intervals beneath. Lower is better. A step's figures are for one device.
 ${hasTarget(summary) && "Time and energy to the target are the whole fleet's, with all traffic and pauses counted."}</p>
-${armsTable(summary)}${shown('results')}${differences}${shown('differences')}
+${armsTable(summary)}${shown('results')}${differences}
 ${apart(summary)}
-<h2>Within a run</h2>
+<h2>Within and between runs</h2>
 ${shown('withinRun')}
 <details><summary>Delay, energy and cut of each device</summary>${devicesTable(trial, summary)}</details>
 <h2>Prediction error</h2>

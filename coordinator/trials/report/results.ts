@@ -103,7 +103,7 @@ export function differencesTable(summary: Summary, names: ComparedName[]): Marku
     difference.repetitions,
   ];
   return table(
-    ['Arms', 'Figure', 'Under the first', 'Difference', 'Relative', 'p', 'Pairs'],
+    ['Arms', 'Figure', 'Verdict', 'Difference', 'Relative', 'p', 'Pairs'],
     summary.comparisons.flatMap(({ arm, rival, figures }) =>
       names.flatMap((name, index) => {
         const difference = figures[name];

@@ -133,7 +133,7 @@ test('what cannot run is refused before the first run, and changes nothing', asy
   const deep = ownMethod('deep.mjs', "{ devices: devices.map(({ id }) => ({ id, server: 'north', layers: 60 })) }");
   writeFileSync(join(folder, 'unknown.mjs'), '');
   const refusals: [object, RegExp][] = [
-    [{ method: deep }, /Arm "x": .*ann/],
+    [{ method: deep }, /Arm "x": .*"ann": layers 60/s],
     [{ method: './unknown.mjs' }, /not registered with this coordinator/],
     [{ job: { rnak: 2 } }, /did you mean "rank"/],
     [{ job: { evaluateEverySteps: null } }, /untilLoss needs evaluations/],

@@ -44,7 +44,8 @@ test('a trial on a live fleet survives Ctrl-C and a killed coordinator, and give
   const out = join(folder, 'out');
   const arms = [
     { name: 'shallow', method: 'greedy', layers: 1 },
-    { name: 'deep', method: 'greedy', layers: 3 },
+    // The job and the cost model must come back too.
+    { name: 'deep', method: 'greedy', layers: 3, costModel: 'field', job: { model: SMALL_FLEET.model } },
   ];
   const fading = writeTrial(folder, {
     arms,
