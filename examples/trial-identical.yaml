@@ -4,9 +4,9 @@ name: Identical arms
 scenario: trial-learning-fleet.yaml
 repetitions: 8
 warmUpS: 0
-untilLoss: 4.2
-lengthS: 12
-job: { learningRate: 0.01, evaluateEverySteps: 5, checkpointEverySteps: 100 }
+untilLoss: 3.9
+lengthS: 20
+job: { learningRate: 0.01, evaluateEverySteps: 8 }
 arms:
   - name: optimal
   - name: optimal again

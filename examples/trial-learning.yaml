@@ -9,9 +9,9 @@ scenario: trial-learning-fleet.yaml
 
 repetitions: 4
 warmUpS: 0
-untilLoss: 4.2
-lengthS: 12 # a run that takes longer has not reached the target
-job: { learningRate: 0.01, evaluateEverySteps: 5, checkpointEverySteps: 100 }
+untilLoss: 3.9
+lengthS: 20 # a run that takes longer has not reached the target
+job: { learningRate: 0.01, evaluateEverySteps: 8 }
 
 # The first arm is compared with each of the others.
 arms:

@@ -50,7 +50,8 @@ export class OverheadMeter {
     this.activity.transmitS += answer.uplinkS;
     this.spent.bytes += (packet.body?.length ?? 0) + answer.body.length;
     const server = serverWorkSchema.safeParse(answer.header).data;
-    if (server) this.add(0, server.serverEnergyJ);
+    // An emulated server that the plan has just switched off still evaluates, in no time and with no figure.
+    if (server) this.add(0, server.serverEnergyJ ?? { value: 0, source: 'estimated' });
     return answer;
   }
 

@@ -27,6 +27,7 @@ const devicesWhere = (runs: RunResult[], test: (device: DeviceResult) => boolean
 function cautionsForArm({ name, method, placement, costModel }: Arm, { setup, runs }: StoredTrial): Caution[] {
   const own = runsOf(runs, name);
   const missed = own.filter(({ learning }) => learning?.reached === false).length;
+  const unmetered = own.filter(({ learning }) => learning?.spentJ === null).length;
   const unevaluated = listed(own.flatMap(({ learning }) => learning?.unevaluated ?? []));
   const unplaced = listed(
     setup.members
@@ -36,6 +37,9 @@ function cautionsForArm({ name, method, placement, costModel }: Arm, { setup, ru
   const failure = own.flatMap(({ events }) => events).find(({ kind }) => kind === 'method');
   return [
     missed > 0 && `Under ${name}, ${missed} of ${formatCount(own.length, 'run')} did not reach the target.`,
+    unmetered > 0 &&
+      unmetered < own.length &&
+      `Under ${name}, the fleet's energy is missing from ${formatCount(unmetered, 'run')}. Its mean is over the others.`,
     unevaluated &&
       `Under ${name}, no held-out loss came from ${unevaluated} in at least one run, so the fleet's loss was unknown there.`,
     unplaced && `Under ${name}, ${unplaced} did not allow the placement ${placement}, and kept to another.`,
@@ -93,7 +97,7 @@ export function cautionsFor(trial: StoredTrial): string[] {
       const unserved = devicesWhere(own, ({ unservedS, presentS }) => unservedS > NOTICEABLE_UNSERVED * presentS);
       return (
         unserved &&
-        `Under ${name}, ${unserved} went unserved for part of a run. That time counts towards delay, but adds no energy to its steps.`
+        `Under ${name}, ${unserved} went unserved for part of a run. That time counts towards delay, but adds no energy.`
       );
     }),
     setup.settings.job?.workload === 'synthetic' &&
@@ -113,7 +117,7 @@ export function cautionsFor(trial: StoredTrial): string[] {
       events.some(({ fail }) => fail !== undefined) &&
       'Scripted failures were played as drains, since these servers cannot be crashed from the coordinator. Nothing here measures the time to detect a failure.',
     median(devices.map(({ steps }) => steps)) < FEW_STEPS &&
-      `A typical device made fewer than ${FEW_STEPS} steps in a run. Make the runs longer.`,
+      `A typical device made fewer than ${FEW_STEPS} steps in a run. Raise lengthS.`,
     progress.emulated &&
       latenessS > NOTICEABLE_LATENESS * typicalDelayS &&
       `The machine was busy: one timer in twenty ran ${formatSi(latenessS, 's')} late or more, which lengthens emulated steps. Repeat the trial on a quiet machine.`,
