@@ -40,12 +40,16 @@ const row = (cells: string[]): string => `    ${cells.map(escapeLatex).join(' & 
 export function latexTable(summary: Summary): string {
   const { headline } = figuresOf(summary);
   const reached = (text: string): string[] => (hasTarget(summary) ? [text] : []);
-  const rows = summary.arms.map((arm) => {
-    const figures = headline.map((name) => {
-      const { value, range } = writeArmFigure(summary, arm, name, UNITS[name]);
-      return range ? `${value} (${range})` : value;
-    });
-    return row([arm.name, ...reached(`${arm.reachedRuns} of ${summary.repetitions}`), ...figures]);
+  // Intervals take a row of their own, so that the table fits a page's width.
+  const rows = summary.arms.flatMap((arm) => {
+    const figures = headline.map((name) => writeArmFigure(summary, arm, name, UNITS[name]));
+    const values = [
+      arm.name,
+      ...reached(`${arm.reachedRuns} of ${summary.repetitions}`),
+      ...figures.map(({ value }) => value),
+    ];
+    const ranges = ['', ...reached(''), ...figures.map(({ range }) => range && `(${range})`)];
+    return ranges.some(Boolean) ? [row(values), row(ranges)] : [row(values)];
   });
   const headings = ['Arm', ...reached('Reached'), ...headline.map((name) => titleOf(summary, name))];
   const isEmulated = summary.emulated || headline.some((name) => describeSource(summary, name) === 'emulated');

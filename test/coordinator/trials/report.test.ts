@@ -78,7 +78,7 @@ test('an arm that missed the target in any run has no time to it, and wins nothi
   expect(comparisons[1].figures.energyToTargetJ?.verdict).toBe('withheld');
   expect(headlineOf(await textOf(trial, 'report.html'))).toContain('erratic reached the target in 3 of 4 runs');
   expect(await textOf(trial, 'table.tex')).toContain(
-    'erratic & 3 of 4 & not reached (over 16.5 s) & not reached (over 33.0 J)',
+    'erratic & 3 of 4 & not reached & not reached \\\\\n     &  & (over 16.5 s) & (over 33.0 J)',
   );
   const runs = parse<Record<string, string>>(await textOf(trial, 'runs.csv'), { columns: true });
   expect(runs.filter(({ reached }) => reached === 'false')).toMatchObject([{ time_to_target_s: '', spent_s: '60' }]);
