@@ -1,5 +1,7 @@
 // Puts an agent together from what its platform offers. Nothing that this module reaches needs Node.
+
 import { unlessAborted } from '../shared/async/time.js';
+import type { Report } from '../shared/protocol/messages.js';
 import type { Connection } from '../shared/transport/connection.js';
 import { DropCounter } from '../shared/transport/drop-counter.js';
 import { type AgentConfig, statedFactsOf } from './config.js';
@@ -7,6 +9,7 @@ import { ControlChannel } from './control/control-channel.js';
 import { FactReader } from './control/facts.js';
 import { type Agent, runAgent, Teardown } from './control/lifecycle.js';
 import { type OwnerControls, ownerControls } from './control/owner.js';
+import { RecentLog } from './control/recent-log.js';
 import { Reconciler } from './control/reconciler.js';
 import { composeReport, nextInstance } from './control/report.js';
 import { RestWatch } from './control/rest.js';
@@ -43,24 +46,27 @@ class LinkCheck {
   }
 }
 
-async function openAndRun(config: AgentConfig, platform: Platform, teardown: Teardown): Promise<AssembledAgent> {
+async function openAndRun(config: AgentConfig, given: Platform, teardown: Teardown): Promise<AssembledAgent> {
+  const recentLog = new RecentLog();
+  const platform = { ...given, log: recentLog.tap(given.log) };
   const { id, role } = config;
   const { log, release } = platform;
   const malformed = new DropCounter(log, 'a malformed message');
   const linkCheck = new LinkCheck();
 
   const storage = teardown.add(await platform.openStorage());
-  const hardware = teardown.add(await platform.openHardware(() => linkCheck.isUp()));
+  const hardware = teardown.add(await platform.openHardware(() => linkCheck.isUp(), log));
   // Stated facts that contradict each other are refused before anything connects.
   const facts = new FactReader(role, hardware, statedFactsOf(config), malformed);
 
   // Two connections, so that a report never queues behind a tensor.
-  const control = teardown.add(await platform.connect('control'));
+  const control = teardown.add(await platform.connect('control', log));
   linkCheck.connection = control;
-  const tensors = teardown.add(await platform.connect('link'));
+  const tensors = teardown.add(await platform.connect('link', log));
 
   const intervalS = config.reportIntervalS ?? REPORT_INTERVAL_S[role];
-  const channel = new ControlChannel(control, { id, role, intervalS, malformed, log });
+  const accepted = (report: Report): void => recentLog.noteDelivered(report.log);
+  const channel = new ControlChannel(control, { id, role, intervalS, malformed, log, accepted });
   const stopping = new AbortController();
   const parts = { config, platform, storage, hardware, facts, control, tensors, channel, malformed };
   const behaviour = teardown.add(
@@ -77,7 +83,7 @@ async function openAndRun(config: AgentConfig, platform: Platform, teardown: Tea
     channel,
     behaviour,
     reconciler,
-    compose: (held) => composeReport(sources, held),
+    compose: (held) => ({ ...composeReport(sources, held), log: recentLog.lines() }),
     stopping,
     teardown,
   });

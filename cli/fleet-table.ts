@@ -1,5 +1,5 @@
 import type { AgentRow, Compared, DeviceRow, ServerRow } from '../shared/api/feed.js';
-import { compareIds, rowOf } from '../shared/api/feed-rows.js';
+import { compareIds, reasonOf, rowOf, stateOf } from '../shared/api/feed-rows.js';
 import type { FleetView } from '../shared/api/fleet-view.js';
 import { formatCount, formatPercent, formatSi } from '../shared/base/units.js';
 import { describeGain } from '../shared/planning/gain-over-unmanaged.js';
@@ -14,17 +14,14 @@ const MEANINGS = { estimated: '~ estimated from a model', emulated: '* emulated,
 const formatMeasured = ({ measured, source }: Compared, unit: string): string =>
   formatSi(measured, unit) + MARKS[source ?? 'sensor'];
 
-function stateOf(row: AgentRow): string {
-  if (!row.online) return 'offline';
-  if (row.role === 'server' && row.drained) return 'drained';
-  if (row.isResting) return 'resting';
-  if (row.waitingFor !== null) return 'waiting';
-  return row.role === 'server' ? 'serving' : row.pin ? 'pinned' : 'training';
+function describeState(row: AgentRow): string {
+  const held = row.role === 'server' ? row.drained && 'drained' : row.pin && 'pinned';
+  return [stateOf(row), held, row.isOlder && 'older release'].filter(Boolean).join(', ');
 }
 
 const SERVER_COLUMNS: Column<ServerRow>[] = [
   { title: 'server', align: 'left', cell: ({ id }) => id },
-  { title: 'state', align: 'left', cell: stateOf },
+  { title: 'state', align: 'left', cell: describeState },
   { title: 'devices', cell: ({ devices }) => String(devices) },
   { title: 'clock', cell: ({ clockHz }) => formatSi(clockHz, 'Hz') },
   { title: 'load', cell: ({ load }) => formatPercent(load) },
@@ -33,7 +30,7 @@ const SERVER_COLUMNS: Column<ServerRow>[] = [
 
 const DEVICE_COLUMNS: Column<DeviceRow>[] = [
   { title: 'device', align: 'left', cell: ({ id }) => id },
-  { title: 'state', align: 'left', cell: stateOf },
+  { title: 'state', align: 'left', cell: describeState },
   {
     title: 'server',
     align: 'left',
@@ -52,7 +49,7 @@ const DEVICE_COLUMNS: Column<DeviceRow>[] = [
 function describeReasons(rows: AgentRow[], fleetReason: string | null): string[] {
   const idsByReason = new Map<string, string[]>();
   for (const row of rows) {
-    const reason = row.waitingFor ?? (row.role === 'device' ? row.unmetLimit : undefined);
+    const reason = reasonOf(row) ?? (row.role === 'device' ? row.unmetLimit : undefined);
     if (!row.online || reason === undefined || reason === fleetReason) continue;
     if (!idsByReason.get(reason)?.push(row.id)) idsByReason.set(reason, [row.id]);
   }

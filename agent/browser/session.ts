@@ -69,7 +69,7 @@ export class Session {
       log,
       openStorage: async () => tabStorage(folders.agent),
       openHardware: async () => this.hardware,
-      connect: async (purpose) => {
+      connect: async (purpose, log) => {
         const options = { name: `${membership.id} (${purpose})`, log, signal, onRefused: refused };
         const connection = await connectThroughCoordinator(location.origin, membership, options);
         if (purpose === 'link') this.link = connection;

@@ -30,6 +30,7 @@ export interface ControlChannelOptions {
   intervalS: number;
   malformed: DropCounter;
   log: Logger;
+  accepted?(report: Report): void;
 }
 
 export class ControlChannel {
@@ -109,12 +110,9 @@ export class ControlChannel {
   private async report(compose: ComposeReport, signal: AbortSignal): Promise<ReportReply | undefined> {
     const sentAtS = nowS();
     try {
-      const reply = await this.connection.request(
-        this.subject,
-        compose(this.state()),
-        reportReplySchema,
-        REPLY_S.longest,
-      );
+      const report = compose(this.state());
+      const reply = await this.connection.request(this.subject, report, reportReplySchema, REPLY_S.longest);
+      if (reply.status === 'accepted') this.options.accepted?.(report);
       this.answeredAtS = nowS();
       return reply;
     } catch (error) {

@@ -29,7 +29,7 @@ export function nodePlatform(config: AgentConfig, options: AgentOptions): Platfo
     release: RELEASE,
     log,
     openStorage: async () => folderStorage(folder, lockFolder(folder)),
-    async openHardware(isLinkUp) {
+    async openHardware(isLinkUp, log) {
       const stated = statedFactsOf(config);
       if (config.driver === 'emulator') {
         const { Emulator } = await import('../hardware/emulator/emulator.js');
@@ -38,7 +38,7 @@ export function nodePlatform(config: AgentConfig, options: AgentOptions): Platfo
       const { openHost } = await import('../hardware/host.js');
       return openHost({ role, stated, settings: config.hardware, folder, log, isLinkUp });
     },
-    connect: (purpose) =>
+    connect: (purpose, log) =>
       Broker.connect(access, { name: `${id} (${purpose})`, inboxPrefix, log, signal, patienceS: Infinity }),
     loadTraining: async () => (await import('./training.js')).nodeTraining,
   };

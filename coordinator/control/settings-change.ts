@@ -62,6 +62,16 @@ export function checkAgainstFleet(
   }
 }
 
+/** The pins and drains with no mention of an agent. A pin that named it as the server keeps its other parts. */
+export function withoutAgent({ pins, drained }: Settings, id: string): Pick<Settings, 'pins' | 'drained'> {
+  const kept = Object.entries(pins).flatMap(([device, pin]) => {
+    const { server, ...others } = pin;
+    if (device === id || (server === id && Object.keys(others).length === 0)) return [];
+    return [[device, server === id ? others : pin]];
+  });
+  return { pins: Object.fromEntries(kept), drained: drained.filter((each) => each !== id) };
+}
+
 /** One event's worth for each field that differs. */
 export function describeChange(before: Settings, after: Settings): { kind: string; text: string }[] {
   const { delay, energy, stability } = after.weights;

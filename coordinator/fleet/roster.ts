@@ -2,12 +2,15 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import type { FleetEvent } from '../../shared/api/fleet-view.js';
+import { nowS as monotonicS } from '../../shared/async/time.js';
 import { LIMITS } from '../../shared/base/limits.js';
 import type { StoredStep } from '../../shared/protocol/measurement.js';
 import type { Assignment, Report } from '../../shared/protocol/messages.js';
 import { type Learned, nothingLearned } from '../calibration/samples.js';
 import type { AgentRecord } from '../store/formats.js';
 import { forEachBounded } from '../store/state.js';
+import { Activity } from './activity.js';
+import { withReportedLines } from './agent-log.js';
 import { FailingLinks } from './failing-links.js';
 
 const MISSED_REPORTS = 3;
@@ -24,6 +27,7 @@ interface MemberState extends Omit<AgentRecord, 'version'> {
   assignment: Assignment | undefined;
   /** Devices only, from their first failed step on. */
   failingLinks?: FailingLinks;
+  activity: Activity;
 }
 
 /** An agent as the coordinator knows it. */
@@ -64,7 +68,7 @@ export class Roster {
   /** Those that were online get a full period to report before they count as gone. */
   restore(record: AgentRecord, assignment: Assignment | undefined, nowS: number): void {
     const { version: _, ...member } = record;
-    this.states.set(record.id, { ...member, assignment, silentSinceS: nowS });
+    this.states.set(record.id, { ...member, assignment, silentSinceS: nowS, activity: new Activity(nowS) });
   }
 
   refusalOf(id: string, report: Report): Refusal | undefined {
@@ -84,7 +88,7 @@ export class Roster {
 
   admit(id: string, report: Report, nowS: number): Member {
     const known = this.states.get(id);
-    const member = known ?? {
+    const member: MemberState = known ?? {
       id,
       online: false,
       lastSeenAtMs: 0,
@@ -93,10 +97,16 @@ export class Roster {
       learned: nothingLearned(),
       silentSinceS: 0,
       assignment: undefined,
+      activity: new Activity(nowS),
     };
     const before = { online: member.online, report: member.report };
     Object.assign(member, { report, online: !report.leaving, lastSeenAtMs: Date.now(), silentSinceS: nowS });
     this.states.set(id, member);
+    member.activity.noteReport(before.report, report, nowS);
+    if (report.log) {
+      member.log = withReportedLines(member.log ?? [], report, Date.now());
+      this.unsaved.add(id);
+    }
 
     if (before.online !== member.online)
       this.note(member, member.online ? 'joined' : 'left', `${id} ${member.online ? 'joined' : 'left'}`);
@@ -126,6 +136,7 @@ export class Roster {
     member.assignment = undefined;
     await store();
     member.assignment = assignment;
+    member.activity.noteTask(assignment.task !== null, monotonicS());
   }
 
   /** The next plan then assigns it anew, even if its task is the same. */
@@ -169,7 +180,9 @@ export class Roster {
 
   noteStep(step: StoredStep, nowMs: number): void {
     const device = this.states.get(step.device);
-    if (!device || !this.members.has(step.server) || step.rollback) return;
+    if (!device || step.rollback) return;
+    device.activity.noteStep(step, monotonicS());
+    if (!this.members.has(step.server)) return;
     if (step.failure !== null) device.failingLinks ??= new FailingLinks();
     device.failingLinks?.note(step, nowMs);
   }
@@ -189,7 +202,10 @@ export class Roster {
 
   /** For a time in which the coordinator itself could not hear. */
   excuseSilence(nowS: number): void {
-    for (const member of this.states.values()) member.silentSinceS = nowS;
+    for (const member of this.states.values()) {
+      member.silentSinceS = nowS;
+      member.activity.atS = nowS;
+    }
   }
 
   private note(member: Member, kind: string, text: string): void {
@@ -198,6 +214,6 @@ export class Roster {
   }
 }
 
-function recordOf({ id, online, lastSeenAtMs, appliedEpoch, report, learned }: Member): AgentRecord {
-  return { version: 1, id, online, lastSeenAtMs, appliedEpoch, report, learned };
+function recordOf({ id, online, lastSeenAtMs, appliedEpoch, report, learned, log }: Member): AgentRecord {
+  return { version: 1, id, online, lastSeenAtMs, appliedEpoch, report, learned, log };
 }

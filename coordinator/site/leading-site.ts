@@ -1,6 +1,7 @@
 // A site for as long as this coordinator leads it: wires the intake, the fleet, the control loop and the stores together.
 
 import { EventEmitter } from 'node:events';
+import { isDeepStrictEqual } from 'node:util';
 import type { AgentView, FleetEvent, FleetView, LivePlan } from '../../shared/api/fleet-view.js';
 import { SerialQueue } from '../../shared/async/serial-queue.js';
 import { nowS } from '../../shared/async/time.js';
@@ -9,6 +10,7 @@ import type { Logger } from '../../shared/base/log.js';
 import type { Explanation, Plan } from '../../shared/planning/plan.js';
 import type { Scenario } from '../../shared/planning/scenario.js';
 import { workFor } from '../../shared/protocol/features.js';
+import type { LogLine } from '../../shared/protocol/log-lines.js';
 import type { StepBatch, StoredStep } from '../../shared/protocol/measurement.js';
 import type { Report, ReportReply } from '../../shared/protocol/messages.js';
 import type { Settings, SettingsChange } from '../../shared/protocol/settings.js';
@@ -17,7 +19,7 @@ import { learnFromDevice, learnFromServer } from '../control/learning.js';
 import { ControlLoop } from '../control/loop.js';
 import { type Recovered, recover } from '../control/recovery.js';
 import { Replanner } from '../control/replanner.js';
-import { applyChange, checkAgainstFleet, describeChange } from '../control/settings-change.js';
+import { applyChange, checkAgainstFleet, describeChange, withoutAgent } from '../control/settings-change.js';
 import { Intake } from '../fleet/intake.js';
 import { RollbackWatch } from '../fleet/rollbacks.js';
 import { type Member, Roster } from '../fleet/roster.js';
@@ -203,9 +205,16 @@ export class LeadingSite implements Site {
     if (this.roster.members.get(id)?.online)
       throw new InputError(`${id} is online. Stop it first, or revoke its credentials.`);
     this.roster.forget(id);
+    this.record({ kind: 'forgotten', agent: id, text: `${id} was forgotten, with any pin or drain that named it` });
+    if (!isDeepStrictEqual(this.current, { ...this.current, ...withoutAgent(this.current, id) }))
+      await this.change((settings) => withoutAgent(settings, id));
     this.stepLog.forget(id);
     this.rollbacks.forget(id);
     await Promise.all([this.state.remove(KEYS.agent(id)), this.state.remove(KEYS.assignment(id))]);
+  }
+
+  logOf(id: string): LogLine[] {
+    return this.roster.members.get(id)?.log ?? [];
   }
 
   events(): FleetEvent[] {
@@ -251,6 +260,7 @@ export class LeadingSite implements Site {
       situation,
       loads,
       settings: this.current,
+      members: this.roster.members,
       logOf: (id) => this.stepLog.of(id),
       stepsServedBy: (id) => {
         served ??= this.stepsByServer();

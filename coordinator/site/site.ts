@@ -1,10 +1,12 @@
 // What the leading coordinator offers to the web server, trials, checkpoints and library users.
+
 import type { EventEmitter } from 'node:events';
 import type { AgentView, FleetEvent, FleetView, LivePlan } from '../../shared/api/fleet-view.js';
 import type { Logger } from '../../shared/base/log.js';
 import type { Explanation, Plan } from '../../shared/planning/plan.js';
 import type { GainsDb } from '../../shared/planning/quantities.js';
 import type { Scenario } from '../../shared/planning/scenario.js';
+import type { LogLine } from '../../shared/protocol/log-lines.js';
 import type { StoredStep } from '../../shared/protocol/measurement.js';
 import type { Settings, SettingsChange } from '../../shared/protocol/settings.js';
 import type { Broker } from '../../shared/transport/nats.js';
@@ -38,7 +40,9 @@ export interface Site {
   /** The plan that a change would give. Nothing is stored or published. */
   preview(change: SettingsChange): Promise<Plan | undefined>;
   explain(deviceId: string): Promise<Explanation | undefined>;
-  /** Drops an offline agent from the fleet. Its measurements stay. */
+  /** An agent's latest warnings and errors, oldest first. */
+  logOf(id: string): LogLine[];
+  /** Drops an offline agent from the fleet, and from the pins and drains. Its measurements stay. */
   forget(id: string): Promise<void>;
   /** The latest events, oldest first. */
   events(): FleetEvent[];

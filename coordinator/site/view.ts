@@ -2,6 +2,7 @@
 
 import type { AgentView, Gain, LivePlan } from '../../shared/api/fleet-view.js';
 import { mean } from '../../shared/base/statistics.js';
+import { RELEASE } from '../../shared/node/release.js';
 import { settingOf } from '../../shared/planning/device-setting.js';
 import { gainOverUnmanaged } from '../../shared/planning/gain-over-unmanaged.js';
 import { mayTrainAlone } from '../../shared/planning/scenario.js';
@@ -9,12 +10,14 @@ import type { Settings } from '../../shared/protocol/settings.js';
 import { restingSentence, type Situation } from '../control/assess.js';
 import type { Member } from '../fleet/roster.js';
 import type { DeviceLog } from '../store/step-log.js';
+import { agentVerdict, isOlderRelease } from './agent-verdict.js';
 
 export interface ViewSources {
   plan: LivePlan;
   settings: Settings;
   situation: Situation | undefined;
   loads: ReadonlyMap<string, number>;
+  members: ReadonlyMap<string, Member>;
   logOf(device: string): DeviceLog;
   stepsServedBy(server: string): number;
 }
@@ -34,6 +37,7 @@ function waitingFor(
     return report.job.detail;
   const leftOut = situation?.leftOut.get(id);
   if (leftOut) return leftOut;
+  if (settings.paused) return 'Training is paused.';
   if (unserved.has(id)) return `It has no server: ${unserved.get(id)}.`;
   if (report.role === 'device') return 'It is waiting for the next plan.';
   return settings.drained.includes(id) ? 'It is drained.' : 'No device is planned onto it.';
@@ -66,6 +70,8 @@ export function agentViewer(sources: ViewSources): (member: Member) => AgentView
     const { id, report, online, lastSeenAtMs, appliedEpoch } = member;
     const { hardware, emulated, release, features, applied, job, sources: factSources } = report;
     const calibration = situation?.ratios.get(id) ?? {};
+    const waiting = waitingFor(member, sources, unserved);
+    const { state, reason } = agentVerdict(member, waiting, sources);
     const common = {
       id,
       online,
@@ -73,6 +79,9 @@ export function agentViewer(sources: ViewSources): (member: Member) => AgentView
       hardware,
       emulated,
       release,
+      ...(isOlderRelease(report) && { olderThan: RELEASE }),
+      state,
+      ...(reason && { stateReason: reason }),
       ...(features && { features }),
       ...(online && situation?.needUpgrade.has(id) && { needsUpgrade: true }),
       ...(online && report.resting !== undefined && { resting: report.resting }),
@@ -81,7 +90,7 @@ export function agentViewer(sources: ViewSources): (member: Member) => AgentView
       job,
       sources: factSources,
       calibration,
-      waitingFor: waitingFor(member, sources, unserved),
+      waitingFor: waiting,
     };
     if (report.role === 'server') {
       const task = member.assignment?.task;

@@ -1,8 +1,10 @@
 // What a site keeps in JetStream. Users' data lives in these formats, so a change needs a new version and a migration.
+
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import { livePlanSchema } from '../../shared/api/fleet-view.js';
 import { scalesSchema } from '../../shared/planning/scenario.js';
+import { logLineSchema } from '../../shared/protocol/log-lines.js';
 import { storedStepSchema } from '../../shared/protocol/measurement.js';
 import { reportSchema } from '../../shared/protocol/messages.js';
 import { tokenOf } from '../../shared/transport/subjects.js';
@@ -36,6 +38,7 @@ export const agentRecordSchema = z.object({
   appliedEpoch: z.int(),
   report: reportSchema,
   learned: learnedSchema,
+  log: z.array(logLineSchema).optional(),
 });
 export type AgentRecord = z.infer<typeof agentRecordSchema>;
 

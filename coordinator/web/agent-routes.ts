@@ -27,8 +27,8 @@ function findAgent(site: Site, id: string, role?: Role): AgentView {
 /** The site checks it against the fleet. */
 function parsePin(body: unknown): Pin {
   const pin = parseInput(pinSchema, body, 'pin');
-  if (pin.server === undefined && pin.layers === undefined)
-    throw new InputError('pin: give server, layers or both. DELETE removes a pin.');
+  if (Object.keys(pin).length === 0)
+    throw new InputError('pin: give server, layers or placement. DELETE removes a pin.');
   return pin;
 }
 
@@ -52,13 +52,19 @@ export function agentRoutes(site: Site): Route[] {
   };
   return [
     { method: 'GET', path: `${API}/agents/:id`, access: 'read', handle: ({ params }) => describe(params.id) },
+    {
+      method: 'GET',
+      path: `${API}/agents/:id/log`,
+      access: 'read',
+      handle: ({ params }) => ({ lines: site.logOf(findAgent(site, params.id).id) }),
+    },
     operate('DELETE', '/agents/:id', (id) => site.forget(findAgent(site, id).id)),
     operate('PUT', '/agents/:id/pin', (id, body) => {
       findAgent(site, id, 'device');
       const pin = parsePin(body);
       return changeSite(site, ({ pins }) => ({ pins: { ...pins, [id]: pin } }));
     }),
-    // A pin or a drain may outlive its agent, so lifting one needs no agent.
+    // A pin or a drain from a config file may name an unknown agent, so lifting one needs no agent.
     operate('DELETE', '/agents/:id/pin', (id) => {
       if (!Object.hasOwn(site.settings().pins, id)) findAgent(site, id, 'device');
       return changeSite(site, ({ pins: { [id]: _lifted, ...pins } }) => ({ pins }));

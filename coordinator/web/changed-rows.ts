@@ -15,7 +15,7 @@ export interface Batch {
 /** The part of a row that an operator acts on. It goes out ahead of figures. */
 function stateOf(row: AgentRow): string {
   const own = row.role === 'device' ? [row.server, row.layers, row.pin] : [row.drained, row.devices];
-  return JSON.stringify([row.online, row.waitingFor, own]);
+  return JSON.stringify([row.online, row.state, row.waitingFor, own]);
 }
 
 export class RowBook {

@@ -1,6 +1,8 @@
 // Prometheus metrics. Counters follow the steps as they are stored; everything else is read at the scrape.
+
 import { Counter, exponentialBuckets, Gauge, Histogram, Registry } from 'prom-client';
-import { rowOf } from '../../shared/api/feed-rows.js';
+import { AGENT_STATES, type AgentState } from '../../shared/api/agent-state.js';
+import { rowOf, stateOf } from '../../shared/api/feed-rows.js';
 import type { AgentView, LivePlan } from '../../shared/api/fleet-view.js';
 import { mean } from '../../shared/base/statistics.js';
 import { SOURCES, type Source, type StoredStep } from '../../shared/protocol/measurement.js';
@@ -46,13 +48,15 @@ function planGauges(plan: LivePlan): Family[] {
 }
 
 function agentGauges(agents: AgentView[]): Family[] {
-  const stateOf = ({ online, waitingFor }: AgentView): string =>
-    online ? (waitingFor === null ? 'working' : 'waiting') : 'offline';
+  const states: Series[] = [];
   const counts: Series[] = [];
   const labelled = (['device', 'server'] as const).flatMap((role) => {
     const group = agents.filter((agent) => agent.role === role);
-    for (const state of ['working', 'waiting', 'offline'])
-      counts.push([group.filter((agent) => stateOf(agent) === state).length, { role, state }]);
+    const countOf = (wanted: AgentState): number => group.filter((agent) => stateOf(agent) === wanted).length;
+    for (const state of AGENT_STATES) states.push([countOf(state), { role, state }]);
+    const [working, offline] = [countOf('training'), countOf('offline')];
+    for (const [state, count] of Object.entries({ working, waiting: group.length - working - offline, offline }))
+      counts.push([count, { role, state }]);
     return group.length <= MOST_LABELLED[role] ? group.filter(({ online }) => online).map(rowOf) : [];
   });
   const servers = labelled.filter((row) => row.role === 'server');
@@ -61,7 +65,8 @@ function agentGauges(agents: AgentView[]): Family[] {
     devices.map((row) => [row[key].measured, { device: row.id, source: row[key].source ?? '' }]);
   const losses = agents.flatMap(({ role, online, loss }) => (role === 'device' && online && loss !== null ? loss : []));
   return [
-    ['agents', 'Known agents.', counts],
+    ['agents', 'Known agents: working, offline, or waiting in any other state.', counts],
+    ['agent_states', 'Known agents, by the state that the dashboard shows.', states],
     ['loss', 'Mean recent training loss of the online devices.', [[losses.length > 0 ? mean(losses) : null]]],
     ['server_load_ratio', 'Planned fraction of time computing.', servers.map((row) => [row.load, { server: row.id }])],
     ['server_devices', 'Devices assigned.', servers.map((row) => [row.devices, { server: row.id }])],

@@ -21,7 +21,9 @@ const stepsQuerySchema = z.strictObject({
   device: idSchema.optional(),
 });
 
-export async function changeSite(site: Site, change: Parameters<Site['change']>[0]): Promise<Changed> {
+type Change = Parameters<Site['change']>[0];
+
+export async function changeSite(site: Site, change: Change): Promise<Changed> {
   const settings = await site.change(change);
   return { epoch: site.plan().epoch, settings };
 }
@@ -66,7 +68,7 @@ export function siteRoutes(site: Site): Route[] {
     access: 'read',
     handle,
   });
-  const change = (method: Route['method'], path: string, toChange: (body: unknown) => SettingsChange): Route => ({
+  const change = (method: Route['method'], path: string, toChange: (body: unknown) => Change): Route => ({
     method,
     path: API + path,
     access: 'operate',
@@ -85,6 +87,10 @@ export function siteRoutes(site: Site): Route[] {
     change('PUT', '/weights', (body) => ({
       weights: parseInput(weightsSchema, parseInput(weightsBodySchema, body, 'weights'), 'weights'),
     })),
+    change('PATCH', '/weights', (body) => {
+      const sent = parseInput(weightsBodySchema.partial(), body, 'weights');
+      return ({ weights }) => ({ weights: parseInput(weightsSchema, { ...weights, ...sent }, 'weights') });
+    }),
     change('PUT', '/method', (body) => parseInput(methodBodySchema, body, 'body')),
     change('PUT', '/job', (body) => ({ job: parseInput(jobSchema, body, 'job') })),
     change('DELETE', '/job', () => ({ job: null })),

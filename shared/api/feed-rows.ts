@@ -1,4 +1,5 @@
 // Agents in brief: how a row is made, and how a client keeps its rows.
+import type { AgentState } from './agent-state.js';
 import type { AgentRow, AgentsUpdate, Compared } from './feed.js';
 import type { AgentView, DeviceView } from './fleet-view.js';
 
@@ -19,15 +20,28 @@ export function gainTo({ facts }: DeviceView, server: string): number | undefine
   return Object.hasOwn(facts.gainsDb, server) ? facts.gainsDb[server] : facts.otherGainDb;
 }
 
+/** A coordinator of the first release gives no state, and knows only these three. */
+export function stateOf({ state, online, waitingFor }: Pick<AgentRow, 'state' | 'online' | 'waitingFor'>): AgentState {
+  return state ?? (online ? (waitingFor === null ? 'training' : 'waiting') : 'offline');
+}
+
+export const reasonOf = (agent: Pick<AgentRow, 'stateReason' | 'waitingFor'>): string | null =>
+  agent.stateReason ?? agent.waitingFor;
+
 export function rowOf(agent: AgentView): AgentRow {
   const { id, online, waitingFor, steps } = agent;
   const clockHz = roundFigure(agent.assigned?.clockHz);
-  const rest = agent.resting !== undefined && { isResting: true };
+  const { state, stateReason, olderThan } = agent;
+  const standing = {
+    ...(state && { state }),
+    ...(stateReason && stateReason !== waitingFor && { stateReason }),
+    ...(olderThan && { isOlder: true as const }),
+  };
   if (agent.role === 'server') {
     const { drained, assigned } = agent;
     const devices = assigned?.devices ?? 0;
     const load = roundFigure(assigned?.load);
-    return { role: 'server', id, online, waitingFor, ...rest, steps, clockHz, drained, devices, load };
+    return { role: 'server', id, online, waitingFor, ...standing, steps, clockHz, drained, devices, load };
   }
   const { assigned, pin, unmetLimit } = agent;
   const server = assigned?.server || null;
@@ -37,7 +51,7 @@ export function rowOf(agent: AgentView): AgentRow {
     id,
     online,
     waitingFor,
-    ...rest,
+    ...standing,
     steps,
     clockHz,
     ...(assigned?.placement && assigned.placement !== 'split' && { placement: assigned.placement }),

@@ -7,6 +7,7 @@ import { methodSchema } from '../planning/plan.js';
 import { pinSchema, weightsSchema } from '../planning/scenario.js';
 import { jobSchema } from '../protocol/job.js';
 import { sourceSchema } from '../protocol/measurement.js';
+import { agentStateSchema } from './agent-state.js';
 import { outlookSchema } from './bodies.js';
 import { type FleetEvent, fleetViewSchema } from './fleet-view.js';
 
@@ -20,8 +21,12 @@ const rowFields = {
   id: z.string(),
   online: z.boolean(),
   waitingFor: z.string().nullable(),
-  /** Present while it rests by its own limits. `waitingFor` says why. */
-  isResting: z.boolean().optional(),
+  /** Absent from a coordinator of the first release. Read it with `stateOf`. */
+  state: agentStateSchema.optional(),
+  /** Present where the reason for its state is not `waitingFor`. */
+  stateReason: z.string().optional(),
+  /** Present when its release is older than the coordinator's. */
+  isOlder: z.literal(true).optional(),
   steps: z.int(),
   clockHz: maybeNumber,
 };

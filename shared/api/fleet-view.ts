@@ -15,6 +15,7 @@ import {
   pendingCheckpointSchema,
   serverFactsSchema,
 } from '../protocol/messages.js';
+import { agentStateSchema } from './agent-state.js';
 
 const agentFields = {
   id: z.string(),
@@ -23,6 +24,12 @@ const agentFields = {
   hardware: z.string(),
   emulated: z.boolean(),
   release: z.string(),
+  /** Present when its release is older than the coordinator's: the coordinator's. */
+  olderThan: z.string().optional(),
+  /** Absent from a coordinator of the first release. */
+  state: agentStateSchema.optional(),
+  /** Why it is in that state, unless it trains. */
+  stateReason: z.string().optional(),
   /** As reported. Absent for an agent of the first release. */
   features: z.array(z.string()).optional(),
   /** Present while it is left out of the job for lack of a feature. `waitingFor` then says which. */
@@ -124,7 +131,7 @@ export type LivePlan = z.infer<typeof livePlanSchema>;
 export const fleetEventSchema = z.object({
   version: z.literal(1),
   atMs: z.number(),
-  /** `joined`, `left`, `replanned`, `moved`, `settings`, `job`, `refused`, `failed`, `resting`, `limit`, `rollback`, `leader` or `trial`. More may come. */
+  /** `joined`, `left`, `forgotten`, `replanned`, `moved`, `settings`, `job`, `refused`, `failed`, `resting`, `limit`, `rollback`, `leader` or `trial`. More may come. */
   kind: z.string(),
   text: z.string(),
   agent: z.string().optional(),

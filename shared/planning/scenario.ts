@@ -16,7 +16,8 @@ import {
 } from './quantities.js';
 import { fitsModel, stabilitySchema } from './stability.js';
 
-const weightSchema = z.number().min(0).max(1e9).default(1);
+export const MOST_WEIGHT = 1e9;
+const weightSchema = z.number().min(0).max(MOST_WEIGHT).default(1);
 export const weightsSchema = z
   .strictObject({ delay: weightSchema, energy: weightSchema, stability: weightSchema })
   .refine(({ delay, energy, stability }) => delay + energy + stability > 0, 'at least one weight must be above 0');

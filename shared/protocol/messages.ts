@@ -15,6 +15,7 @@ import {
   serverFields,
 } from '../planning/scenario.js';
 import { jobSchema } from './job.js';
+import { LOG_LIMITS, reportedLineSchema } from './log-lines.js';
 import { figureSchema, sourceSchema } from './measurement.js';
 
 const sentenceSchema = z.string().max(2000);
@@ -67,6 +68,8 @@ export const jobStatusSchema = z.object({
   state: z.enum(['preparing', 'ready', 'finished', 'failed']),
   /** What it is preparing, or why it failed and what to do. */
   detail: sentenceSchema.optional(),
+  /** Present while a device that is ready does something else than a step, such as waiting for a round. */
+  busyWith: sentenceSchema.optional(),
   /** Read from the model's own files. Servers that agree decide the shape that is planned for. */
   model: tolerant(modelShapeSchema).optional(),
   /** The rest of the shape. It stands apart because the first release refuses a `model` with more fields. */
@@ -132,6 +135,8 @@ const reportFields = {
   malformed: z.int().min(0),
   /** Present while it rests by its own limits: why, as a clause. It is given no task meanwhile. */
   resting: sentenceSchema.optional(),
+  /** Its warnings and errors, oldest first. Each is sent until a report that carries it is accepted. */
+  log: z.array(reportedLineSchema).max(LOG_LIMITS.linesPerReport).optional(),
 };
 
 const rateSchema = z.number().min(1).max(1e13).nullable();

@@ -57,6 +57,7 @@ export class LoraDevice implements DeviceWorkload {
     return {
       ...status,
       detail: detail || undefined,
+      ...(status.state === 'ready' && news && { busyWith: news }),
       step: training?.split.step ?? this.savedStep,
       losses,
       ...(sharingOf(job) && !this.settings.contribute && { contributes: false }),

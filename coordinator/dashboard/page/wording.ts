@@ -1,5 +1,7 @@
 // How figures and states read on the page.
+import type { AgentState } from '../../../shared/api/agent-state.js';
 import type { AgentRow } from '../../../shared/api/feed.js';
+import { stateOf as agentStateOf } from '../../../shared/api/feed-rows.js';
 import type { Placement } from '../../../shared/planning/device-setting.js';
 import type { Job } from '../../../shared/protocol/job.js';
 
@@ -42,12 +44,21 @@ export function linkBars(gainDb: number): number {
   return Math.min(4, Math.max(1, Math.floor((gainDb + 130) / 10)));
 }
 
+const TONES: Record<AgentState, Tone> = {
+  training: 'good',
+  stalled: 'bad',
+  failing: 'bad',
+  resting: 'warn',
+  failed: 'bad',
+  finished: 'quiet',
+  waiting: 'quiet',
+  offline: 'bad',
+};
+
 export function stateOf(row: AgentRow): { label: string; tone: Tone } {
-  if (!row.online) return { label: 'offline', tone: 'bad' };
-  if (row.role === 'server' && row.drained) return { label: 'drained', tone: 'warn' };
-  if (row.isResting) return { label: 'resting', tone: 'warn' };
-  if (row.waitingFor !== null) return { label: 'waiting', tone: 'quiet' };
-  return { label: row.role === 'server' ? 'serving' : 'training', tone: 'good' };
+  const state = agentStateOf(row);
+  if (state === 'waiting' && row.role === 'server' && row.drained) return { label: 'drained', tone: 'warn' };
+  return { label: state, tone: TONES[state] };
 }
 
 export const PLACEMENTS: Record<Placement, string> = {

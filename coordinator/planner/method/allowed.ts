@@ -68,7 +68,8 @@ export function obstacleOf(device: Device, servers: ReadonlyMap<string, Server>)
   const pinned = device.pin?.server;
   if (pinned !== undefined) {
     let fault = 'has no clock under its power cap; raise the cap';
-    if (!servers.has(pinned) || !Object.hasOwn(device.gainsDb, pinned)) fault = 'it cannot reach; add that link';
+    if (!servers.has(pinned)) fault = 'is not among the servers that are ready; bring it back';
+    else if (!Object.hasOwn(device.gainsDb, pinned)) fault = 'it cannot reach; add that link';
     else if (servers.get(pinned)?.drained) fault = 'is drained; undrain it';
     return { field: 'pin.server', reason: `it is pinned to "${pinned}", which ${fault} or remove the pin` };
   }

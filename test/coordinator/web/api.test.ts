@@ -99,7 +99,7 @@ it('drains a server and takes it back', async () => {
 it.each([
   ['PUT', '/agents/device-1/pin', { server: 'edge-9' }, 400, /no server "edge-9"/],
   ['PUT', '/agents/device-1/pin', { layers: 6 }, 400, /cannot be pinned/],
-  ['PUT', '/agents/device-1/pin', {}, 400, /give server, layers or both/],
+  ['PUT', '/agents/device-1/pin', {}, 400, /give server, layers or placement/],
   ['PUT', '/agents/device-1/drain', undefined, 400, /is a device/],
   ['DELETE', '/agents/device-1', undefined, 400, /is online/],
   ['GET', '/agents/nobody', undefined, 404, /no agent "nobody"/],

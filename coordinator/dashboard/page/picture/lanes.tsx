@@ -66,7 +66,7 @@ function Lane({ device, totalLayers, moves }: { device: DeviceRow } & Omit<Pictu
 
 function emptyText({ server }: Group): string {
   if (!server?.online) return 'Offline, so it has no devices.';
-  if (server.isResting) return server.waitingFor ?? '';
+  if (server.state === 'resting') return server.waitingFor ?? '';
   return server.drained ? 'Drained, so it is given no devices.' : 'No devices at present.';
 }
 
