@@ -122,7 +122,7 @@ export class Preparation {
         name: settings.engine,
         weightBits: settings.weightBits,
         ...(hardware.kind === 'cpu' ? { threads: hardware.threads } : { gpu: hardware.name }),
-        versions: { ...(globalThis.process && { node: process.versions.node }), ...hardware.versions },
+        versions: { ...(globalThis.process && { node: globalThis.process.versions.node }), ...hardware.versions },
       },
     };
   }
