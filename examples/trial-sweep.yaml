@@ -2,7 +2,7 @@
 version: 1
 name: A narrower wire
 scenario: trial-learning-fleet.yaml
-repetitions: 2
+repetitions: 4
 warmUpS: 0
 steps: 20
 job: { learningRate: 0.01, evaluateEverySteps: 10 }

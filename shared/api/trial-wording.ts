@@ -96,6 +96,7 @@ export function writeArmFigure(summary: Summary, arm: ArmFindings, name: string,
 }
 
 export function formatChange(fraction: number | null): string {
+  if (fraction !== null && Math.abs(fraction) < 0.0005) return formatPercent(0, 1);
   return (fraction !== null && fraction > 0 ? '+' : '') + formatPercent(fraction, 1).replace(/^-/, '−');
 }
 

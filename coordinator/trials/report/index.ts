@@ -7,7 +7,7 @@ import { type Plots, plotsOf } from './charts.js';
 import { figure, html, Markup, STYLE } from './markup.js';
 import { method, provenance } from './method.js';
 import {
-  armsTable,
+  armsTables,
   computedTable,
   devicesTable,
   differencesTable,
@@ -56,7 +56,7 @@ function results(trial: StoredTrial, summary: Summary): Markup {
   return html`<h2>Results</h2>
 <p>Means over the repetitions, with 95% intervals beneath. Lower is better. A step's figures are for one device.
 ${hasTarget(summary) && "Time and energy to the target are the whole fleet's, with all traffic and pauses counted."}</p>
-${armsTable(summary)}${shown('results')}${differences}
+${armsTables(summary)}${shown('results')}${differences}
 ${apart(summary)}
 <h2>Within and between runs</h2>
 ${shown('withinRun')}

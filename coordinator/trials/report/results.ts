@@ -1,6 +1,13 @@
 // The report's findings.
 
-import type { ArmFindings, ComparedName, Difference, Summary } from '../../../shared/api/trial-findings.js';
+import {
+  type ArmFindings,
+  type ComparedName,
+  type Difference,
+  LEARNING_FIGURES,
+  STEP_FIGURES,
+  type Summary,
+} from '../../../shared/api/trial-findings.js';
 import {
   describeSource,
   describeVerdict,
@@ -69,16 +76,19 @@ const tableOfArms = ({ arms }: Summary, columns: ArmColumn[]): Markup =>
     arms.map((arm) => [html`<b>${arm.name}</b>`, ...columns.map(([, cell]) => cell(arm))]),
   );
 
-export function armsTable(summary: Summary): Markup {
+export function armsTables(summary: Summary): Markup {
   const reached: ArmColumn = ['Reached', ({ reachedRuns }) => `${reachedRuns} of ${summary.repetitions}`];
   const traffic: ArmColumn = ['Traffic', ({ figures }) => writeValue(figures.spentBytes.value, 'B')];
-  return tableOfArms(summary, [
-    ...(hasTarget(summary) ? [reached] : []),
-    ...figuresOf(summary).measured.map((name) => figureColumn(summary, name)),
-    ...(summary.goal ? [traffic] : []),
-    ['Mean cut', ({ figures }) => figures.layers.value?.toFixed(1) ?? '–'],
+  const { measured } = figuresOf(summary);
+  const columnsOf = (names: readonly ComparedName[]): ArmColumn[] =>
+    measured.filter((name) => names.includes(name)).map((name) => figureColumn(summary, name));
+  const ofRuns = [...(hasTarget(summary) ? [reached] : []), ...columnsOf(LEARNING_FIGURES), traffic];
+  const ofSteps: ArmColumn[] = [
+    ...columnsOf(STEP_FIGURES),
+    ['Mean layers on a device', ({ figures }) => figures.layers.value?.toFixed(1) ?? '–'],
     ['Unserved', ({ unservedShare }) => formatPercent(unservedShare, 1)],
-  ]);
+  ];
+  return html`${summary.goal && tableOfArms(summary, ofRuns)}${tableOfArms(summary, ofSteps)}`;
 }
 
 export function computedTable(summary: Summary): Markup {
