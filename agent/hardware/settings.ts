@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { idSchema } from '../../shared/planning/quantities.js';
+import { traceOptionFields } from '../../shared/planning/trace-options.js';
 
 /** It becomes an argument of `iw` and `tc`, so it cannot look like a flag. */
 export const interfaceSchema = z
@@ -52,12 +53,17 @@ export const hostSettingsSchema = z.strictObject({
   accessPointTxPowerDbm: z.number().min(-20).max(50, 'is in dBm; for 100 mW write 20').default(20),
   /** A cell's power per resource element, which no modem tool shows. The default is 46 dBm over 20 MHz. */
   referenceSignalDbm: z.number().min(-60).max(60).default(15.2),
-  /** A CSV trace of gains, played in a loop from the agent's start. */
+  /** A trace of gains or rates, played in a loop from the agent's start. */
   replay: z.string().min(1).optional(),
   /** The server that a trace with no server names describes. */
   replayServer: idSchema.optional(),
   /** Whose rows to play, in a trace of several devices. */
   replayDevice: idSchema.optional(),
+  replayColumn: traceOptionFields.column,
+  replayRun: traceOptionFields.run,
+  replayTimeUnit: traceOptionFields.timeUnit,
+  replayRateUnit: traceOptionFields.rateUnit,
+  replayAverageS: traceOptionFields.averageS,
   radioIntervalS: z.number().min(0.1).max(3600).default(10),
   /** A new transmit power is undone unless the link is seen to work within this time. */
   txPowerUndoS: z.number().min(0.1).max(600).default(5),

@@ -4,6 +4,7 @@ import { placementSchema } from '../planning/device-setting.js';
 import { methodSchema } from '../planning/plan.js';
 import { gainDbSchema, idSchema, layerCountSchema } from '../planning/quantities.js';
 import { costModelSchema, pinSchema, scalesSchema, versionOneSchema, weightsSchema } from '../planning/scenario.js';
+import { traceOptionFields } from '../planning/trace-options.js';
 
 export const TRIAL_LIMITS = { arms: 16, repetitions: 200, events: 200, traces: 1000, lengthS: 86_400 } as const;
 
@@ -138,6 +139,7 @@ export const trialFileSchema = z
           server: idSchema.optional(),
           referenceDbm: z.number().min(-60).max(60).optional(),
           offsetDb: z.number().min(-200).max(200).optional(),
+          ...traceOptionFields,
           /** Where in the trace each run starts. */
           fromS: z.number().min(0).default(0),
           /** Seconds of trace for each second of the run. */

@@ -1,15 +1,68 @@
-// Times as loggers and spreadsheets write them. Part of trace-csv.ts.
+// Times as loggers and spreadsheets write them.
+import { TIME_UNITS, type TraceFileOptions } from '../planning/trace-options.js';
 import type { CsvRow, CsvTable } from './csv.js';
 
 export const TIME_COLUMNS = {
   time: { aliases: ['timestamp', 'datetime', 'utc', 'time_utc', 'timestamp_utc', 'local_time', 'elapsed', 't', 'at'] },
   timeS: { aliases: ['t_s', 'at_s', 'seconds', 'time_sec', 'time_seconds', 'elapsed_s', 'timestamp_s'] },
   timeMs: { aliases: ['t_ms', 'at_ms', 'milliseconds', 'elapsed_ms', 'timestamp_ms'] },
+  timeUs: { aliases: ['t_us', 'time_µs', 'microseconds', 'elapsed_us', 'timestamp_us'] },
+  timeNs: { aliases: ['t_ns', 'nanoseconds', 'elapsed_ns', 'timestamp_ns'] },
   date: {},
 };
 type TimeColumn = keyof typeof TIME_COLUMNS;
 type Table = Pick<CsvTable<TimeColumn>, 'rows' | 'has' | 'text' | 'number' | 'error'>;
 
+type TimeUnit = keyof typeof TIME_UNITS;
+
+export interface TimeOptions extends Pick<TraceFileOptions, 'timeUnit'> {
+  /** The logger's own unit, which settles a doubt. */
+  unitInDoubt?: TimeUnit;
+  /** A column that counts seconds, for a file with no time. */
+  counter?: number;
+  /** A time that falls back begins a further run, which is played after the one before. */
+  restarts?: boolean;
+}
+
+export interface Times {
+  /** Each row's time in seconds after the earliest, to the millisecond. */
+  timesS: number[];
+  /** What was assumed. */
+  notes: string[];
+}
+
+const UNIT_OF_COLUMN: Partial<Record<TimeColumn | number, TimeUnit>> = {
+  timeS: 's',
+  timeMs: 'ms',
+  timeUs: 'us',
+  timeNs: 'ns',
+};
+/** From 1998 to 2049. */
+const UNIX_S = { least: 0.9e9, most: 2.5e9 };
+/** The names that `date` prints, in hours east of Greenwich. They matter only in a log whose clocks change. */
+const ZONES = new Map(
+  Object.entries({
+    ...{
+      utc: 0,
+      gmt: 0,
+      wet: 0,
+      west: 1,
+      bst: 1,
+      cet: 1,
+      cest: 2,
+      eet: 2,
+      eest: 3,
+      aest: 10,
+      aedt: 11,
+      nzst: 12,
+      nzdt: 13,
+    },
+    ...{ est: -5, edt: -4, cst: -6, cdt: -5, mst: -7, mdt: -6, pst: -8, pdt: -7 },
+  }),
+);
+/** What `date` may print after the clock: a zone, by name or as an offset, and then the year. */
+const AFTER_CLOCK =
+  /^(?<date>.*?)(?<clock>\s*\d{1,2}:\d\d:\d\d(?:[.,]\d+)?(?:\s*[ap]m)?)(?:\s+(?:(?<zone>[a-z]{3,5})|(?<offset>[+-]\d{2,4})))?(?<year>\s+\d{4})?$/;
 const DAY_S = 86_400;
 const LONGEST_TIME = 80;
 const MONTHS = ['jan', 'feb', 'mar', 'apr', 'may', 'jun', 'jul', 'aug', 'sep', 'oct', 'nov', 'dec'];
@@ -24,6 +77,8 @@ interface Stamp {
   /** Since midnight, in UTC where a zone is given. */
   clockS: number;
   hasSeconds: boolean;
+  /** Its name, if it has one. */
+  zone?: string;
   /** Midnight, if the day comes before the month, and if after. NaN is no such date. Absent with no date. */
   dayS?: [number, number];
 }
@@ -45,9 +100,16 @@ function readDate(text: string): [number, number] {
   return [dayS, dayS];
 }
 
+function withClockLast(text: string): { text: string; zone?: string } {
+  const parts = AFTER_CLOCK.exec(text)?.groups;
+  if (!parts) return { text };
+  const { date, clock, zone, offset = '', year = '' } = parts;
+  return { text: `${date}${year}${clock}${offset}`, zone };
+}
+
 function readStamp(cell: string): Stamp | undefined {
   if (cell.length > LONGEST_TIME) return undefined;
-  const text = cell.normalize('NFKC').toLowerCase();
+  const { text, zone } = withClockLast(cell.normalize('NFKC').toLowerCase());
   for (const clock of CLOCKS) {
     const match = clock.exec(text);
     if (!match?.groups) continue;
@@ -60,7 +122,8 @@ function readStamp(cell: string): Stamp | undefined {
     const date = text.slice(0, match.index);
     const dayS = date ? readDate(date) : undefined;
     if (dayS?.every(Number.isNaN)) return undefined;
-    return { clockS: minutes * 60 + seconds, hasSeconds: parts.seconds !== undefined, dayS };
+    const clockS = minutes * 60 + seconds - 3600 * (ZONES.get(zone ?? '') ?? 0);
+    return { clockS, hasSeconds: parts.seconds !== undefined, zone, dayS };
   }
   return undefined;
 }
@@ -76,6 +139,10 @@ function readStamps(table: Table, rows: CsvRow[], column: TimeColumn): number[] 
   });
   const odd = stamps.findIndex(({ dayS }) => !dayS !== !stamps[0].dayS);
   if (odd >= 0) throw table.error(rows[odd], column, 'some times have a date and some do not. Write all alike.');
+  const isKnown = ({ zone = 'utc' }: Stamp): boolean => ZONES.has(zone);
+  const moved = stamps.findIndex((stamp) => stamp.zone !== stamps[0].zone && !(isKnown(stamp) && isKnown(stamps[0])));
+  if (moved >= 0)
+    throw table.error(rows[moved], column, 'the time zone changes, by an unknown amount. Log with date -u.');
   if (!stamps.some(({ hasSeconds }) => hasSeconds))
     throw table.error(rows[0], column, 'these times lack their hours or seconds. Write all three parts, as 14:05:30.');
 
@@ -97,14 +164,37 @@ function readStamps(table: Table, rows: CsvRow[], column: TimeColumn): number[] 
   return reading;
 }
 
-function readNumbers(table: Table, rows: CsvRow[], column: TimeColumn): number[] {
+/** The median gap between the values that differ. */
+function usualStep(values: number[]): number {
+  const sorted = Float64Array.from(new Set(values)).sort();
+  const steps = sorted.subarray(1).map((value, index) => value - sorted[index]);
+  return steps.sort()[steps.length >> 1] ?? 0;
+}
+
+/** For a column whose heading has no unit. It is in doubt where a smaller unit gives a likely trace too. */
+function likelyUnit(values: number[]): { unit: TimeUnit; isUnix: boolean; isInDoubt: boolean } {
+  const units = Object.keys(TIME_UNITS) as TimeUnit[];
+  const step = usualStep(values);
+  // Unix time comes in seconds, milliseconds, microseconds or nanoseconds, which lie far apart.
+  const unix = units.find(
+    (unit) => values[0] / TIME_UNITS[unit] >= UNIX_S.least && values[0] / TIME_UNITS[unit] < UNIX_S.most,
+  );
+  if (unix) return { unit: unix, isUnix: true, isInDoubt: step / TIME_UNITS[unix] >= 1000 };
+  return { unit: 's', isUnix: false, isInDoubt: step >= 100 || (step >= 5 && step * values.length >= 1000) };
+}
+
+function readNumbers(table: Table, rows: CsvRow[], column: TimeColumn | number, options: TimeOptions): Times {
   const values = rows.map((row) => {
     const value = table.number(row, column);
     if (value !== undefined && Math.abs(value) < 1e20) return value;
     throw table.error(row, column, 'the time is missing or out of range. Fill it in, or delete the row.');
   });
-  if (column === 'timeS') return values;
-  if (column === 'timeMs') return values.map((value) => value / 1000);
+  const inUnit = (unit: TimeUnit, ...notes: string[]): Times => ({
+    timesS: values.map((value) => value / TIME_UNITS[unit]),
+    notes,
+  });
+  const stated = column === options.counter ? 's' : (UNIT_OF_COLUMN[column] ?? options.timeUnit);
+  if (stated) return inUnit(stated);
   const [first] = values;
   const spread = Math.abs(values[values.length - 1] - first);
   if (first > 30_000 && first < 80_000 && spread > 0 && spread / values.length < 0.01)
@@ -113,18 +203,42 @@ function readNumbers(table: Table, rows: CsvRow[], column: TimeColumn): number[]
       column,
       "these look like a spreadsheet's day numbers. Format them as dates with seconds, or head the column time_s.",
     );
-  // Unix time comes in seconds, milliseconds, microseconds or nanoseconds, which lie far apart.
-  const perSecond = [1e9, 1e6, 1e3].find((unit) => first > 1e8 * unit) ?? 1;
-  return values.map((value) => value / perSecond);
+  const { unit, isUnix, isInDoubt } = likelyUnit(values);
+  if (!isInDoubt) return isUnix ? inUnit(unit) : inUnit(unit, 'its times have no unit, and are read as seconds');
+  if (options.unitInDoubt) return inUnit(options.unitInDoubt);
+  throw table.error(
+    rows[0],
+    column,
+    `the unit of these times is in doubt: rows are about ${Number(usualStep(values).toPrecision(3))} apart. Head the column time_s, time_ms, time_us or time_ns, or set timeUnit (on an agent, replayTimeUnit) to s, ms, us or ns.`,
+  );
 }
 
-/** Each row's time in seconds after the earliest, to the millisecond. */
-export function readTimesS(table: Table, rows: CsvRow[]): number[] {
-  const column = (['timeS', 'timeMs', 'time', 'date'] as const).find((name) => table.has(name));
-  if (!column) throw table.error(rows[0], undefined, 'no column gives the time. Head one time_s or timestamp.');
-  const isNumber = /^[+\-−]?[\d\s.,']*(e[+-]?\d+)?$/i.test(table.text(rows[0], column)?.slice(0, LONGEST_TIME) ?? '');
-  const isStamp = !isNumber || readStamp(table.text(rows[0], column) ?? '') !== undefined;
-  const timesS = isStamp ? readStamps(table, rows, column) : readNumbers(table, rows, column);
+function oneAfterAnother({ timesS, notes }: Times): Times {
+  const stepS = usualStep(timesS);
+  let shiftS = 0;
+  let runs = 1;
+  const joined = timesS.map((timeS, index) => {
+    if (timeS < timesS[index - 1]) {
+      shiftS += timesS[index - 1] + stepS - timeS;
+      runs++;
+    }
+    return timeS + shiftS;
+  });
+  return { timesS: joined, notes: runs > 1 ? [...notes, `its ${runs} runs are played one after another`] : notes };
+}
+
+export function readTimes(table: Table, rows: CsvRow[], options: TimeOptions = {}): Times {
+  const named = (['timeS', 'timeMs', 'time', 'date', 'timeUs', 'timeNs'] as const).find((name) => table.has(name));
+  const column = named ?? options.counter;
+  if (column === undefined)
+    throw table.error(rows[0], undefined, 'no column gives the time. Head one time_s or timestamp.');
+  const first = table.text(rows[0], column) ?? '';
+  const isNumber = /^[+\-−]?[\d\s.,']*(e[+-]?\d+)?$/i.test(first.slice(0, LONGEST_TIME)) && !readStamp(first);
+  const read =
+    named && !isNumber
+      ? { timesS: readStamps(table, rows, named), notes: [] }
+      : readNumbers(table, rows, column, options);
+  const { timesS, notes } = options.restarts ? oneAfterAnother(read) : read;
   const startS = timesS.reduce((least, timeS) => Math.min(least, timeS));
-  return timesS.map((timeS) => Math.round((timeS - startS) * 1000) / 1000);
+  return { timesS: timesS.map((timeS) => Math.round((timeS - startS) * 1000) / 1000), notes };
 }

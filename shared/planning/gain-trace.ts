@@ -2,7 +2,7 @@ import type { GainTrace } from './emulation.js';
 import type { GainsDb } from './quantities.js';
 
 /** The last point at or before `atS`, or the first point. */
-function indexBefore(trace: GainTrace, atS: number): number {
+export function indexBefore(trace: readonly { atS: number }[], atS: number): number {
   let low = 0;
   let high = trace.length - 1;
   while (low < high) {

@@ -22,7 +22,7 @@ const script = (source: string) => [
 ];
 const plan = [main, 'plan', file];
 const sheet = [main, 'scenario', '--devices', file, '--servers', packageFile('examples/servers.csv')];
-const trace = script(`await (await import(${url('shared/csv/gain-traces')})).readGainTrace(file, { server: 'edge' });`);
+const trace = script(`await (await import(${url('shared/csv/traces')})).readTrace(file, { server: 'edge' });`);
 const message = (module: string, schema: string) =>
   script(`const { decodeMessage } = await import(${url('shared/transport/encoding')});
     decodeMessage(readFileSync(file), (await import(${url(`shared/protocol/${module}`)})).${schema}, 'The message');`);

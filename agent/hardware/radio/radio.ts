@@ -1,11 +1,9 @@
 // A device's radio: the gains that it reports, its transmit power, and its share of the band.
 
-import { nowS, pause } from '../../../shared/async/time.js';
+import { pause } from '../../../shared/async/time.js';
 import { messageOf } from '../../../shared/base/errors.js';
 import type { Logger } from '../../../shared/base/log.js';
 import { dbmToWatts } from '../../../shared/base/units.js';
-import type { GainTrace } from '../../../shared/planning/emulation.js';
-import { gainsAt } from '../../../shared/planning/gain-trace.js';
 import type { Applied, Control, FactSources } from '../../../shared/protocol/messages.js';
 import type { Actuator } from '../actuator.js';
 import { findRadios } from '../discover.js';
@@ -14,6 +12,7 @@ import type { Description, HardwareSettings, Pacing, StatedFacts } from '../hard
 import type { HostSettings } from '../settings.js';
 import type { System } from '../system.js';
 import { gainDbOf, hasMapping, mappedGains } from './gains.js';
+import type { Replay } from './replay.js';
 import type { TxPowerGuard } from './tx-power-guard.js';
 
 /** The first report waits no longer than this for a slow tool. */
@@ -40,7 +39,7 @@ export interface HostRadioParts {
 export class HostRadio {
   pacing = NO_PACING;
   private readonly closing = new AbortController();
-  private replay?: { trace: GainTrace; startedAtS: number };
+  private replay?: Replay;
   private signals: Signal[] = [];
   private txPower: { guard: TxPowerGuard; originalW: number } | { reason: string } = {
     reason: 'no Wi-Fi interface that iw can set was found',
@@ -53,19 +52,9 @@ export class HostRadio {
 
   static async open(parts: HostRadioParts): Promise<HostRadio> {
     const radio = new HostRadio(parts);
-    const {
-      replay,
-      replayServer: server,
-      replayDevice: device,
-      limiter,
-      interface: name,
-      referenceSignalDbm,
-    } = parts.settings;
-    if (replay !== undefined) {
-      const { readGainTrace } = await import('../../../shared/csv/gain-traces.js');
-      const trace = await readGainTrace(replay, { server, device, referenceDbm: referenceSignalDbm });
-      radio.replay = { trace, startedAtS: nowS() };
-    }
+    const { replay, limiter, interface: name } = parts.settings;
+    if (replay !== undefined)
+      radio.replay = await (await import('./replay.js')).Replay.open(replay, parts.settings, parts.log);
     if (limiter === 'tc' && name !== undefined)
       radio.shaper = (await import('./tc.js')).uplinkShaper(parts.system, name);
     const waited = new AbortController();
@@ -146,8 +135,11 @@ export class HostRadio {
   }
 
   private gains(): Pick<StatedFacts, 'gainsDb' | 'otherGainDb'> {
-    const { settings } = this.parts;
-    if (this.replay) return { gainsDb: gainsAt(this.replay.trace, nowS() - this.replay.startedAtS) };
+    const { settings, stated } = this.parts;
+    if (this.replay)
+      return {
+        gainsDb: this.replay.gainsDb(this.powerRange(false).maxTxPowerW ?? ASSUMED_TX_POWER_W, stated.uplinkEfficiency),
+      };
     if (hasMapping(settings)) return this.signals.length > 0 ? { gainsDb: mappedGains(this.signals, settings) } : {};
     const serving = this.signals.find((signal) => signal.serving);
     return serving ? { otherGainDb: gainDbOf(serving, settings) } : {};
@@ -200,6 +192,7 @@ export class HostRadio {
     const { txPower, modemPolling } = this;
     const { actuator, settings } = this.parts;
     this.assignedW = wanted.txPowerW;
+    if (this.replay) this.replay.channel = wanted.channel;
     if (modemPolling) await actuator.set(modemPolling, settings.radioIntervalS);
     const txPowerW: Control =
       'guard' in txPower
