@@ -1,6 +1,6 @@
 // Time and memory to read a large text with SmolLM2's tokenizer: the first time, and again from the cache.
 // `npm run bench -- data 25` takes 25 MB in place of 250.
-import { closeSync, mkdtempSync, openSync, readdirSync, readFileSync, rmSync, writeSync } from 'node:fs';
+import { closeSync, mkdtempSync, openSync, rmSync, writeSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { openTokens } from '../../agent/node/tokens.js';
@@ -8,25 +8,17 @@ import { Dataset } from '../../agent/training/data/dataset.js';
 import { openModel } from '../../agent/training/models/model.js';
 import { readTokenizerFiles } from '../../agent/training/models/tokenizer-files.js';
 import { nowS } from '../../shared/async/time.js';
-import { seededRandom } from '../../shared/base/random.js';
-import { packageFile } from '../../shared/node/paths.js';
+import { manualWords } from './data-words.js';
 import { usageOf } from './process-usage.js';
 import { figure, target } from './target.js';
 
 const MODEL = 'HuggingFaceTB/SmolLM2-135M-Instruct';
-const INVENTED_SHARE = 0.03;
 const textBytes = Number(process.argv[2] ?? 250) * 1e6;
 
-/** The manual's words, drawn at random. Some are invented, since real text never stops bringing new ones. */
 function writeText(path: string) {
-  const folder = packageFile('docs/guides');
-  const words = readdirSync(folder).flatMap((page) => readFileSync(join(folder, page), 'utf8').split(/ +/));
-  const random = seededRandom('text');
-  const word = () =>
-    random() < INVENTED_SHARE ? random().toString(36).slice(2, 9) : words[Math.floor(random() * words.length)];
+  const words = manualWords();
   const file = openSync(path, 'w');
-  for (let bytes = 0; bytes < textBytes; )
-    bytes += writeSync(file, `${Array.from({ length: 1000 }, word).join(' ')}\n`);
+  for (let bytes = 0; bytes < textBytes; ) bytes += writeSync(file, `${words(1000)}\n`);
   closeSync(file);
 }
 

@@ -38,6 +38,8 @@ const messageSchema = z.object({
   function_call: functionSchema.nullish(),
   tool_call_id: text,
   reasoning_content: text,
+  reasoning: z.unknown().optional(),
+  thinking: z.unknown().optional(),
   weight: z.union([z.number(), z.bigint()]).nullish(),
 });
 
@@ -99,14 +101,15 @@ function turnOf(value: unknown, which: string): Turn {
     : undefined;
   const calls = (inText ?? data.tool_calls ?? (data.function_call ? [data.function_call] : [])).map(toolCall);
   if (given === undefined && calls.length === 0) throw new InputError(`${which} has no content. ${example}`);
-  const { name, tool_call_id, reasoning_content } = data;
+  const { name, tool_call_id } = data;
+  const reasoning = [data.reasoning_content, data.reasoning, data.thinking].find((each) => typeof each === 'string');
   const message: ChatMessage = {
     role,
     content: inText ? '' : content,
     ...(name && { name }),
     ...(calls.length > 0 && { tool_calls: calls }),
     ...(tool_call_id && { tool_call_id }),
-    ...(reasoning_content && { reasoning_content }),
+    ...(reasoning && { reasoning_content: reasoning }),
   };
   return { message, isLearnt: Number(data.weight ?? 1) !== 0, otherParts };
 }

@@ -88,6 +88,10 @@ function render(chat: Chat, { turns, tools, variables }: ChatExample, note: Note
   }
 }
 
+/** Some templates write it for the last answer only. */
+const reasoningOf = ({ reasoning_content, content }: ChatMessage): string =>
+  (reasoning_content ?? /^\s*<think>(.*?)<\/think>/s.exec(content)?.[1] ?? '').trim();
+
 /** None if there is nothing to learn. */
 export function chatTokens(example: ChatExample, chat: Chat, loss: Reading['loss'], note: Note): number[] {
   const answers = example.turns.filter(({ message }) => message.role === 'assistant');
@@ -101,7 +105,7 @@ export function chatTokens(example: ChatExample, chat: Chat, loss: Reading['loss
     'otherParts',
     example.turns.reduce((count, { otherParts }) => count + otherParts, 0),
   );
-  note('reasoning', answers.filter(({ message }) => !text.includes(message.reasoning_content?.trim() ?? '')).length);
+  note('reasoning', answers.filter(({ message }) => !text.includes(reasoningOf(message))).length);
   const { encode } = chat.tokenizer;
   if (loss === 'all') return encode(text);
   const learnt = spans.flatMap((span, index) => (span && answers[index]?.isLearnt !== false ? span : []));
