@@ -45,7 +45,8 @@ const messageSchema = z.object({
 
 export const isMessage = (value: unknown): boolean =>
   isRecord(value) &&
-  (('role' in value && 'content' in value) || ('from' in value && 'value' in value) || 'tool_calls' in value);
+  ('role' in value || 'from' in value) &&
+  ['content', 'value', 'tool_calls', 'function_call'].some((field) => field in value);
 
 /** Nested data is often kept as JSON in a string. Anything else is returned as it is. */
 export function unpacked(value: unknown): unknown {

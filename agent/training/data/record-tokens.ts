@@ -10,11 +10,26 @@ import type { Reading } from './token-run.js';
 
 type Note = (notice: Parameters<Notify>[0], count?: number) => void;
 
+const AS_WRITTEN = { keepsSpecial: true, continues: true };
+
+/** How many of `ids`, from `first` on, lie wholly within the text that `others` spell. */
+function tokensWithin(others: number[], ids: number[], first: number, { decode, decoder }: Tokenizer): number {
+  const { push } = decoder(AS_WRITTEN);
+  let characters = decode(others, AS_WRITTEN).length;
+  let count = 0;
+  while (characters > 0 && first + count < ids.length) {
+    characters -= push(ids[first + count]).length;
+    if (characters >= 0) count++;
+  }
+  return count;
+}
+
 /**
  * For places in the text, in rising order: how many of `ids` lie wholly before each. Each stretch is encoded again
  * after the one before it, since a tokenizer may treat the start of a text specially.
  */
-function tokenCounter(text: string, ids: number[], encode: Tokenizer['encode']): (place: number) => number {
+function tokenCounter(text: string, ids: number[], tokenizer: Tokenizer): (place: number) => number {
+  const { encode } = tokenizer;
   let contextFrom = 0;
   let from = 0;
   let tokens = 0;
@@ -23,7 +38,9 @@ function tokenCounter(text: string, ids: number[], encode: Tokenizer['encode']):
     if (place <= from) return tokens;
     const stretch = encode(text.slice(contextFrom, place)).slice(encode(text.slice(contextFrom, from)).length);
     const differsAt = stretch.findIndex((id, index) => id !== ids[tokens + index]);
-    if (differsAt >= 0) return tokens + differsAt;
+    // What follows the place changed the last tokens before it.
+    if (differsAt >= 0)
+      return tokens + differsAt + tokensWithin(stretch.slice(differsAt), ids, tokens + differsAt, tokenizer);
     contextFrom = from;
     from = place;
     tokens += stretch.length;
@@ -32,23 +49,20 @@ function tokenCounter(text: string, ids: number[], encode: Tokenizer['encode']):
 }
 
 /** The text is encoded whole, as it will be in use. A token that lies across the start of an answer counts. */
-function countingOnly(answers: Span[], text: string, encode: Tokenizer['encode']): number[] {
-  const ids = encode(text);
-  const tokensBefore = tokenCounter(text, ids, encode);
+function countingOnly(answers: Span[], text: string, tokenizer: Tokenizer): number[] {
+  const ids = tokenizer.encode(text);
+  const tokensBefore = tokenCounter(text, ids, tokenizer);
   const marked = ids.map((id) => ~id);
   for (const { from, to } of answers)
     for (let at = tokensBefore(from), end = tokensBefore(to); at < end; at++) marked[at] = ids[at];
   return marked;
 }
 
-export function pairTokens(
-  prompt: string,
-  completion: string,
-  { encode, startOfText, endOfText }: Tokenizer,
-): number[] {
+export function pairTokens(prompt: string, completion: string, tokenizer: Tokenizer): number[] {
   if (completion.trim() === '') return [];
+  const { startOfText, endOfText } = tokenizer;
   const text = prompt + completion;
-  const ids = countingOnly([{ from: prompt.length, to: text.length }], text, encode);
+  const ids = countingOnly([{ from: prompt.length, to: text.length }], text, tokenizer);
   return [...(startOfText === undefined ? [] : [~startOfText]), ...ids, endOfText];
 }
 
@@ -106,8 +120,7 @@ export function chatTokens(example: ChatExample, chat: Chat, loss: Reading['loss
     example.turns.reduce((count, { otherParts }) => count + otherParts, 0),
   );
   note('reasoning', answers.filter(({ message }) => !text.includes(reasoningOf(message))).length);
-  const { encode } = chat.tokenizer;
-  if (loss === 'all') return encode(text);
+  if (loss === 'all') return chat.tokenizer.encode(text);
   const learnt = spans.flatMap((span, index) => (span && answers[index]?.isLearnt !== false ? span : []));
-  return countingOnly(learnt, text, encode);
+  return countingOnly(learnt, text, chat.tokenizer);
 }
