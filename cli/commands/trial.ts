@@ -11,10 +11,13 @@ import { createLogger } from '../../shared/base/log.js';
 import { parseInput } from '../../shared/base/validation.js';
 import { ApiError } from '../../shared/client/api-client.js';
 import { defaultDataFolder } from '../../shared/node/paths.js';
+import type { Scenario } from '../../shared/planning/scenario.js';
 import { integerIn } from '../arguments.js';
 import { addCoordinatorOptions, type CoordinatorOptions, connectToCoordinator } from '../coordinator-options.js';
+import { readLiveScenario } from '../live-scenario.js';
 import { startProgress } from '../progress.js';
 import { stopSignal } from '../signals.js';
+import { printable } from '../table.js';
 import { formatSummary, formatTrials } from '../trial-table.js';
 
 interface Options extends CoordinatorOptions {
@@ -44,7 +47,10 @@ function printSummary(summary: Summary, { out, json }: Options): void {
 
 async function run(file: string, options: Options, command: Command): Promise<void> {
   // An address that merely stands in the environment must not turn an emulation into a trial on real devices.
-  const trial = await loadTrial(file, hasUrlFlag(command));
+  const liveScenario = async (): Promise<Scenario> =>
+    (await readLiveScenario(await connectToCoordinator(options))).scenario;
+  const trial = await loadTrial(file, hasUrlFlag(command), liveScenario);
+  for (const note of trial.notes) console.error(printable(note));
   const progress = startProgress('trial');
   const { status, summary, wasFinished } = await runTrial(trial, {
     ...placesOf(options),
