@@ -18,6 +18,7 @@ import { openTokenFile, TOKEN_FILE_VERSION } from './token-file.js';
 import { changedMeanwhile, fileOnDisk, hashOfData, listData, readPipe } from './token-sources.js';
 import type { TokenProgress, TokenTask } from './token-thread.js';
 
+const HEAP_MB = 1024;
 const HOUR_MS = 3_600_000;
 const KEPT_MS = { unused: 30 * 24 * HOUR_MS, unfinished: HOUR_MS };
 const DISK_FAULTS = ['ENOSPC', 'EDQUOT', 'EROFS', 'EACCES', 'EPERM', 'ENOTDIR', 'EEXIST'];
@@ -30,7 +31,7 @@ async function tokenizeInThread(task: TokenTask, what: string, options: FetchOpt
     nodeThread(packageFile('dist/agent/node/token-thread.js'), {
       workerData: task,
       // Under a modest limit V8 collects garbage sooner. It still holds the largest tokenizers and records.
-      resourceLimits: { maxYoungGenerationSizeMb: 8, maxOldGenerationSizeMb: 1024 },
+      resourceLimits: { maxYoungGenerationSizeMb: 8, maxOldGenerationSizeMb: HEAP_MB },
     }),
   );
   const report = byteProgress(`Tokenising ${what}`, options);
@@ -42,6 +43,9 @@ async function tokenizeInThread(task: TokenTask, what: string, options: FetchOpt
       if (failure) throw Object.assign(new Error(failure.message), { code: failure.code });
       report(Math.min(readBytes, totalBytes), totalBytes);
     }
+  } catch (error) {
+    if (codeOf(error) !== 'ERR_WORKER_OUT_OF_MEMORY') throw error;
+    throw new InputError(`${what} has a record or a row group too large to read in ${HEAP_MB} MB of memory. Split it.`);
   } finally {
     await thread.close();
   }

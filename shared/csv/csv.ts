@@ -18,7 +18,7 @@ export { type CsvRow, foldHeading };
 const HEADER_SEARCH_CHARACTERS = 2 ** 22;
 const MOST_ROW_CHARACTERS = 2 ** 20;
 const MOST_ROWS = 2_000_000;
-const MISSING = /^(|[-–—−]+|\?|n\/?a|#n\/a|nan|null|none)$/i;
+const MISSING = /^(|[-–—−]+|\?|n\/?a|#n\/a|-?nan|null|none)$/i;
 
 export interface CsvColumn {
   /** Other headings for the same thing. Case, spaces and punctuation never matter. */

@@ -233,7 +233,8 @@ export function readTimes(table: Table, rows: CsvRow[], options: TimeOptions = {
   if (column === undefined)
     throw table.error(rows[0], undefined, 'no column gives the time. Head one time_s or timestamp.');
   const first = table.text(rows[0], column) ?? '';
-  const isNumber = /^[+\-−]?[\d\s.,']*(e[+-]?\d+)?$/i.test(first.slice(0, LONGEST_TIME)) && !readStamp(first);
+  const isNumber =
+    /^[+\-−]?[\d\s.,']*(e[+-]?\d+)?$/i.test(first.slice(0, LONGEST_TIME).normalize('NFKC')) && !readStamp(first);
   const read =
     named && !isNumber
       ? { timesS: readStamps(table, rows, named), notes: [] }

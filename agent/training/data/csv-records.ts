@@ -19,6 +19,8 @@ const HEADER_SEARCH_CHARACTERS = 2 ** 14;
 const NO_DELIMITER = '\u0000';
 
 const isBlank = (cell: string): boolean => cell.trim() === '';
+/** Around a table that was copied from a page. */
+const isFence = (cells: string[]): boolean => cells.length === 1 && /^```\w*$/.test(cells[0]);
 
 async function* rowsIn(
   chunks: AsyncIterable<string> | string[],
@@ -34,7 +36,7 @@ async function* rowsIn(
     max_record_size: MOST_ROW_BYTES,
     ...options,
     on_record: (cells) => {
-      if (!cells.every(isBlank)) rows.push({ line, cells });
+      if (!cells.every(isBlank) && !isFence(cells)) rows.push({ line, cells });
       line += cells.reduce((count, cell) => count + countLineEnds(cell), 1);
       return null;
     },

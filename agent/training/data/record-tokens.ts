@@ -115,6 +115,7 @@ export function chatTokens(example: ChatExample, chat: Chat, loss: Reading['loss
   if (loss !== 'all' && !hasAnswer) return [];
   const { text, answers: spans, unwritten } = render(chat, example, note);
   note('unwritten', unwritten);
+  if (example.turns.some(({ message }) => message.role === 'user' && message.content.trim() === '')) note('noQuestion');
   note(
     'otherParts',
     example.turns.reduce((count, { otherParts }) => count + otherParts, 0),

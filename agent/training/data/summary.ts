@@ -15,6 +15,7 @@ const NOTICES = {
   repeatedHeader: ['row', (count) => `Left out ${count} equal to the header`],
   blank: ['blank record', (count) => `Left out ${count}`],
   noAnswer: ['record', (count) => `Left out ${count} with no answer to learn`],
+  noQuestion: ['record', (count) => `Kept ${count} in which a question is empty`],
   otherParts: ['content part', (count) => `Left out ${count} other than text`],
   unwritten: ['message', (count) => `Left out ${count} that the chat template does not write`],
   tools: ['record', (count) => `Left out the list of tools in ${count}, since the chat template has no place for it`],

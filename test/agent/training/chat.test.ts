@@ -139,19 +139,27 @@ describe('what is left out, cut or changed is counted, with its place', () => {
       ],
     };
     const thought = { role: 'assistant', content: 'Yes.', reasoning_content: 'Surely.' };
-    const records = [turns('Who?'), turns('Who?', ' '), { text: null }, [image, thought], WITH_TOOLS];
+    const records = [
+      turns('Who?'),
+      turns('Who?', ' '),
+      { text: null },
+      [image, thought],
+      WITH_TOOLS,
+      { instruction: null, output: 'So.' },
+    ];
     const { rows, report } = await open(records, { model: withTemplate(demo, withoutMarkers(STYLES.gemma)) });
     const at = (line: number, count = 1) => ({ count, first: `a.jsonl, line ${line}` });
     expect(report.notices).toEqual({
       noAnswer: at(1, 2),
       blank: at(3),
+      noQuestion: at(6),
       otherParts: at(4),
       reasoning: at(4),
       tools: at(5),
       callsAsText: at(5),
       resultsAsUser: at(5),
     });
-    expect(report.warnings).toHaveLength(7);
+    expect(report.warnings).toHaveLength(8);
     expect(rows[1]).toMatch(/model\n«<tool_call>[^»]*»<turn>user\n<tool_response>\n40%[^«]*«Under half/);
   });
 

@@ -73,6 +73,7 @@ describe('a data file', () => {
     ['arrays that were joined', 'a.json', '["one"]\n["two"]'],
     ['a list inside an object', 'a.json', '{"version": 1, "data": [{"text": "one"}, {"Text": "two"}]}'],
     ['semicolons under a title', 'a.csv', 'My notes\n\nid;Text\n1;one\n;\n2;two'],
+    ['a table in a Markdown fence', 'a.csv', '```csv\ntext\none\ntwo\n```'],
     ['tabs', 'a.tsv', 'prompt\tcompletion\no\tne\nt\two'],
     ['a space after each comma', 'a.csv', 'id, text\n1, "one"\n2, two'],
     [
