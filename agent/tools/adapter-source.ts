@@ -51,8 +51,11 @@ export interface AdaptedModel {
 export async function downloadTrained(api: ApiClient, { device, job }: StoredAdapter): Promise<Trained> {
   if (device === undefined) {
     const checkpoint = await downloadShared(api, job);
-    const rounds = (await listRounds(api)).find((summary) => summary.job === checkpoint.header.job);
-    return trainedFrom(checkpoint, { contributors: rounds?.contributors });
+    const isOfJob = (each: { job: string }): boolean => each.job === checkpoint.header.job;
+    const contributors = (await listRounds(api)).find(isOfJob)?.contributors;
+    // A round records nothing of the data, but its devices' checkpoints do.
+    const isChat = (await readCheckpointList(api)).checkpoints.filter(isOfJob).find((each) => each.isChat)?.isChat;
+    return trainedFrom({ ...checkpoint, header: { ...checkpoint.header, isChat } }, { contributors });
   }
   const { checkpoints: all, unreadable } = await readCheckpointList(api);
   // One whose description is damaged is not listed, and only asking for it tells whether it is this one.

@@ -13,7 +13,9 @@ import { DISTILGPT2, randomAdapter, SMOLLM2 } from '../support/engines.js';
 import { hasPeft, pythonReference } from '../support/python-reference.js';
 import { figure, target } from './target.js';
 
-const PROMPTS = ['What is the capital of France?', 'Write a line about a café in 東京.'];
+const QUESTIONS = ['What is the capital of France?', 'Write a line about a café in 東京.'];
+/** After a whole sentence, a model without a chat template only writes line breaks. */
+const OPENINGS = ['The capital of France is', 'In a small café in 東京, a woman'];
 const TOKENS = 32;
 
 async function check(name: string, root: string) {
@@ -40,8 +42,9 @@ async function check(name: string, root: string) {
   figure(`${what}: merging all-linear LoRA of rank 8`, (performance.now() - startedMs) / 1000, 's');
 
   const trained = await openTrained({ adapter: folder });
+  const prompts = trained.isChat ? QUESTIONS : OPENINGS;
   let [unlikeReference, unlikeBase] = [0, 0];
-  for (const prompt of PROMPTS) {
+  for (const prompt of prompts) {
     const write = async (used?: typeof adapter) =>
       (await trained.writer.write({ prompt, adapter: used, maxTokens: TOKENS })).text;
     const text = await write(trained.adapter);
@@ -54,10 +57,10 @@ async function check(name: string, root: string) {
   target(
     `${what}: greedy texts that differ from transformers', as an adapter or merged`,
     unlikeReference,
-    `of ${2 * PROMPTS.length}`,
+    `of ${2 * prompts.length}`,
     { atMost: 0 },
   );
-  target(`${what}: texts that the adapter changes`, unlikeBase, `of ${PROMPTS.length}`, { atLeast: 1 });
+  target(`${what}: texts that the adapter changes`, unlikeBase, `of ${prompts.length}`, { atLeast: 1 });
 }
 
 const python = pythonReference('generation_reference.py');

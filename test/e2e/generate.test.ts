@@ -101,7 +101,7 @@ describe.skipIf(!hasPeft)("greedy tokens equal transformers', with an adapter th
 
     copyFileSync(join((await openModel('demo')).folder as string, 'tokenizer.json'), join(base, 'tokenizer.json'));
     await exportMerged(adapter, { folder: merged });
-    expect(await expected(merged)).toEqual(ids);
+    expect([await expected(merged), await greedyIds({ model: merged })]).toEqual([ids, ids]);
   });
 });
 
