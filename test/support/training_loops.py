@@ -40,10 +40,9 @@ def weights_of(model: Any) -> list[list[float]]:
 
 
 def chat_row(tokenizer: Any, messages: list[dict[str, str]]) -> Row:
-    """A conversation with one answer, which counts up to and including its end of turn."""
+    """A conversation with one answer, which counts with all that the template writes after it."""
     prompt = tokenizer.apply_chat_template(messages[:-1], add_generation_prompt=True)["input_ids"]
     ids = tokenizer.apply_chat_template(messages)["input_ids"]
-    ids = ids[: ids.index(tokenizer.eos_token_id, len(prompt)) + 1]
     return {"input_ids": ids, "labels": [NO_LABEL] * len(prompt) + ids[len(prompt) :]}
 
 

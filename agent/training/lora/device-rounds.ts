@@ -111,7 +111,7 @@ export class DeviceRounds {
   private async persevere(context: BoundaryContext, work: (calls: RoundCalls) => Promise<void>): Promise<void> {
     const { job, sharing, split } = this.parts;
     const patienceS = Math.max(sharing.deadlineS, LEAST_PATIENCE_S[split.step === job.steps ? 'lastStep' : 'usual']);
-    const calls = new RoundCalls((method, packet, options) =>
+    const calls = new RoundCalls(sharing, (method, packet, options) =>
       context.callCoordinator(method, packet, { ...options, signal: context.signal }),
     );
     for (let giveUpAtS = Infinity; ; await sleep(RETRY_S, context.signal))
@@ -126,7 +126,7 @@ export class DeviceRounds {
   /** The limit holds even while the broker is away, which a call would wait out. */
   private async requireSignOfLife(context: BoundaryContext): Promise<void> {
     const limit = { seconds: SIGN_OF_LIFE_S, error: () => new LinkError('timeout', 'The coordinator did not answer.') };
-    const calls = new RoundCalls((method, packet, options) =>
+    const calls = new RoundCalls(this.parts.sharing, (method, packet, options) =>
       withSignal([context.signal], (signal) => context.callCoordinator(method, packet, { ...options, signal }), limit),
     );
     await calls.latest(this.parts.job.id);

@@ -2,7 +2,7 @@
 import { SerialQueue } from '../../../shared/async/serial-queue.js';
 import { InputError } from '../../../shared/base/errors.js';
 import { parseInput } from '../../../shared/base/validation.js';
-import type { LoraJob } from '../../../shared/protocol/job.js';
+import type { LoraJob, Sharing } from '../../../shared/protocol/job.js';
 import type { IncomingCall, Link } from '../../../shared/transport/link.js';
 import { COORDINATOR } from '../../../shared/transport/subjects.js';
 import { adapterLayerLength } from '../models/adapter.js';
@@ -22,6 +22,7 @@ export class ServerRounds {
 
   constructor(
     private readonly job: LoraJob,
+    private readonly sharing: Sharing,
     private readonly model: Model,
     private readonly link: Pick<Link, 'call'>,
     private readonly closing: AbortSignal,
@@ -57,7 +58,7 @@ export class ServerRounds {
   }
 
   private callsUntil(signal: AbortSignal): RoundCalls {
-    return new RoundCalls((method, packet, options) =>
+    return new RoundCalls(this.sharing, (method, packet, options) =>
       this.link.call(COORDINATOR, method, packet, { ...options, signal }),
     );
   }

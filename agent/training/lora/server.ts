@@ -163,7 +163,8 @@ export class LoraServer implements ServerWorkload {
       end: 'last',
       mostLayers: facts.layers,
     });
-    const rounds = sharingOf(this.job) && new ServerRounds(this.job, model, this.context.link, this.preparation.signal);
+    const sharing = sharingOf(this.job);
+    const rounds = sharing && new ServerRounds(this.job, sharing, model, this.context.link, this.preparation.signal);
     this.loaded = { model, engine, initial, layerLength: adapterLayerLength(facts, this.job.rank), rounds };
     this.preparation.report('ready');
   }

@@ -79,9 +79,13 @@ describe('what a device sends', () => {
     await lab.server('edge');
     const site = await until('it leads', () => coordinator.site());
     const secrets = await secretsOf(data);
-    const train = async (id: string, placement: string, alter?: typeof claimingSplit) => {
+    const train = async (id: string, placement: string, alter?: typeof claimingSplit, contribute = true) => {
       const tap = await wiretap(lab.broker.port, alter);
-      const agent = await lab.device(id, { gainsDb, tokens: 32, placements: [placement], training: { data } }, tap.url);
+      const agent = await lab.device(
+        id,
+        { gainsDb, tokens: 32, placements: [placement], training: { data, contribute } },
+        tap.url,
+      );
       await until(`${id} has finished`, () => site.agent(id)?.job?.state === 'finished', 50);
       await agent.stop();
       const sent = tap.sent();
@@ -91,6 +95,7 @@ describe('what a device sends', () => {
         activations: holds(secrets.activations),
         text: sent.includes('flower pot'),
         callsToServer: sent.includes('.link.edge.'),
+        updates: sent.includes('round.update'),
         steps: (await stepsOf(site, id)).filter(({ failure }) => failure === null),
       };
     };
@@ -109,6 +114,15 @@ describe('what a device sends', () => {
     expect(misassigned.steps[0]).toMatchObject({ placement: 'local', isUnplanned: true });
     const losses = ({ steps }: typeof split) => steps.map(({ loss, evalLoss }) => [loss, evalLoss]);
     for (const other of [server, local, misassigned]) expect(losses(other)).toEqual(losses(split));
+
+    await site.change({ job: { ...job, id: 'shared', share: 'all', roundEverySteps: 2 } });
+    const [sharing, refusing] = await Promise.all([
+      train('sharing', 'local'),
+      train('refusing', 'local', undefined, false),
+    ]);
+    const nothing = { tokens: false, activations: false, text: false, callsToServer: false };
+    expect(sharing).toMatchObject({ ...nothing, updates: true });
+    expect(refusing).toMatchObject({ ...nothing, updates: false });
   }, 120_000);
 });
 

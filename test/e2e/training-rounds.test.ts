@@ -1,0 +1,79 @@
+// @module-tag long
+import { expect, onTestFinished, test } from 'vitest';
+import { API } from '../../shared/api/paths.js';
+import { jobRoundsSchema } from '../../shared/api/rounds.js';
+import { ApiClient } from '../../shared/client/api-client.js';
+import { downloadCheckpoint, downloadCheckpointAt } from '../../shared/client/checkpoints.js';
+import { DEMO_JOB } from '../../shared/protocol/job.js';
+import { ProcessFleet } from '../support/process-fleet.js';
+import { freePort, until } from '../support/processes.js';
+import { scratchFolder } from '../support/scratch.js';
+import { collect } from '../support/site.js';
+import { weightsIn } from '../support/split-rig.js';
+
+const DEVICES = ['phone', 'board'];
+
+test('a SIGKILL of a device, a server and the coordinator loses no stored round, and counts no update twice', async () => {
+  const fleet = new ProcessFleet(scratchFolder());
+  onTestFinished(() => fleet.killAll());
+  const [port, natsPort] = [await freePort(), await freePort()];
+  const api = new ApiClient({ url: `http://127.0.0.1:${port}`, token: fleet.token });
+  // No checkpoint is due, so whoever loses a state replays every step that has been counted.
+  const settings = {
+    share: 'all',
+    roundEverySteps: 2,
+    roundDeadlineS: 30,
+    checkpointEverySteps: 1e6,
+    tokens: 8,
+  } as const;
+  const job = { ...DEMO_JOB, ...settings, evaluateEverySteps: null };
+  fleet.coordinator('coordinator', { costModel: 'queued' }, '--port', `${port}`, '--nats-port', `${natsPort}`);
+  const common = { nats: `nats://127.0.0.1:${natsPort}`, reportIntervalS: 0.5, training: { threads: 1 } };
+  await until('it leads', () => api.setJob(job));
+  fleet.agent('edge', { role: 'server', ...common });
+  for (const id of DEVICES) fleet.agent(id, { ...common, cores: 0.1, minClockHz: 1e9, maxClockHz: 1e9 });
+
+  const seen = new Map<number, unknown>();
+  /** Every round that was ever shown must stay as it was. */
+  const record = async () => {
+    const { latest } = await api.request('GET', `${API}/rounds/record?job=${job.id}`, jobRoundsSchema);
+    for (const closed of latest?.history ?? []) seen.set(closed.round, seen.get(closed.round) ?? closed);
+    return latest;
+  };
+  const countedOf = (latest: Awaited<ReturnType<typeof record>>, id: string) =>
+    latest?.devices.find((device) => device.id === id)?.rounds ?? 0;
+  const bothAreCountedAgain = async () => {
+    const before = await until('it answers', async () => ({ latest: await record() }));
+    const isCounted = (latest: typeof before.latest) =>
+      DEVICES.every((id) => countedOf(latest, id) > countedOf(before.latest, id) + 1);
+    await until('both are counted', async () => isCounted(await record()), 120);
+  };
+
+  await bothAreCountedAgain();
+  for (const name of ['phone', 'edge', 'coordinator']) {
+    await record();
+    await fleet.process(name).stop('SIGKILL');
+    fleet.start(name);
+    const latest = await until('it answers', record);
+    expect(latest?.round).toBeGreaterThanOrEqual(Math.max(...seen.keys()));
+    expect(latest?.history).toEqual(latest?.history.map(({ round }) => seen.get(round)));
+    await bothAreCountedAgain();
+  }
+
+  const steps = 2 * Math.ceil(((await record())?.step ?? 0) / 2) + 20;
+  await api.setJob({ ...job, steps });
+  const hasFinished = async (id: string) => (await api.agent(id)).agent.job?.state === 'finished';
+  await until('both have finished', async () => (await Promise.all(DEVICES.map(hasFinished))).every(Boolean), 120);
+  const latest = await record();
+  for (const device of DEVICES) {
+    const records = await collect(api.steps({ sinceMs: 0, device }));
+    expect(records.filter(({ step, failure }) => step === 2 && failure === null).length).toBeGreaterThan(1);
+    // Each had two or more chances at its first rounds.
+    expect(countedOf(latest, device)).toBeLessThanOrEqual(steps / 2);
+    expect(latest?.devices.find(({ id }) => id === device)?.update?.step).toBe(steps);
+  }
+  const shared = weightsIn(await downloadCheckpointAt(api, `${API}/rounds/adapter?job=${job.id}`));
+  const own = await Promise.all(DEVICES.map(async (id) => weightsIn(await downloadCheckpoint(api, job.id, id))));
+  expect(own).toContainEqual(shared);
+  expect(fleet.casualties()).toEqual([]);
+}, 300_000);
