@@ -8,7 +8,7 @@ import { DEMO_JOB } from '../../shared/protocol/job.js';
 import { ProcessFleet } from '../support/process-fleet.js';
 import { freePort, until } from '../support/processes.js';
 import { scratchFolder } from '../support/scratch.js';
-import { collect } from '../support/site.js';
+import { collect, testSite } from '../support/site.js';
 import { weightsIn } from '../support/split-rig.js';
 
 const DEVICES = ['phone', 'board'];
@@ -77,3 +77,28 @@ test('a SIGKILL of a device, a server and the coordinator loses no stored round,
   expect(own).toContainEqual(shared);
   expect(fleet.casualties()).toEqual([]);
 }, 300_000);
+
+test('a device that waits for a round still leaves a server that stops, and loses no step', async () => {
+  const lab = await testSite();
+  const settings = { share: 'all', steps: 4, roundEverySteps: 2, roundDeadlineS: 600, tokens: 8 };
+  const job = { ...DEMO_JOB, ...settings, evaluateEverySteps: null };
+  const coordinator = await lab.coordinator({ job, costModel: 'queued' });
+  const site = await until('it leads', () => coordinator.site());
+  const training = { threads: 1 };
+  // It has no link to any server, so it is awaited and never comes.
+  const absent = await lab.device('absent', { gainsDb: { nowhere: -80 }, training });
+  const [east] = await Promise.all([
+    lab.server('east', { training }),
+    lab.device('phone', { gainsDb: { east: -80, west: -80 }, training }),
+  ]);
+  await until('it waits', () => site.agent('phone')?.job?.detail?.includes('Waiting for the round'));
+  await lab.server('west', { training });
+  await east.stop();
+  await absent.stop();
+  await until('it has finished', () => site.agent('phone')?.job?.state === 'finished');
+  const records = () => collect(site.readSteps({ sinceMs: 0, device: 'phone' }));
+  await until('its steps are stored', async () => (await records()).length >= 4);
+  expect((await records()).map(({ step, server, failure }) => [step, server, failure])).toEqual(
+    ['east', 'east', 'west', 'west'].map((server, index) => [index + 1, server, null]),
+  );
+}, 120_000);

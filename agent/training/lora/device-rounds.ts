@@ -45,13 +45,14 @@ export class DeviceRounds {
 
   /**
    * Takes part in the round that is due, or catches up with the fleet after a start or a rollback. A server's failure
-   * is thrown, and the next call tries again. Without the coordinator, a device that has begun trains on.
+   * or refusal is thrown, and the next call tries again. Without the coordinator, a device that has begun trains on.
    */
   async sync(context: BoundaryContext): Promise<void> {
     const { job, split, log } = this.parts;
     const { step, rollbacks } = split;
     const isBehind = this.synced?.rollbacks !== rollbacks;
     const hasRound = hasRoundAfter(step, job) && step !== this.synced?.step;
+    split.keepPersonal(this.firstSharedLayer(context.task));
     // A newcomer takes every layer from the fleet, even one that will keep them all to itself.
     const fromLayer = step === 0 ? 0 : this.firstSharedLayer(context.task);
     if ((isBehind || hasRound) && fromLayer < this.parts.model.facts.layers)
@@ -87,7 +88,9 @@ export class DeviceRounds {
     await split.contributeServerLayers(context);
     const own = split.ownLayers.slice(fromLayer);
     if (own.length > 0) await calls.give({ ...progress, device, adapter: identityOf(job, model), fromLayer }, own);
-    const outcome = await calls.wait({ ...progress, fromLayer });
+    const outcome = await split.whileServed(context.signal, (signal) =>
+      this.callsUntil(signal, context).wait({ ...progress, fromLayer }),
+    );
     if (outcome.status === 'missing') throw new LinkError(LORA_ERRORS.noRound, 'The coordinator lost the update.');
     // Even a round that it has already: steps that were replayed have been counted, and must not join the next update.
     if (outcome.round > 0) await this.take(outcome.round, fromLayer, calls, context);
@@ -111,9 +114,7 @@ export class DeviceRounds {
   private async persevere(context: BoundaryContext, work: (calls: RoundCalls) => Promise<void>): Promise<void> {
     const { job, sharing, split } = this.parts;
     const patienceS = Math.max(sharing.deadlineS, LEAST_PATIENCE_S[split.step === job.steps ? 'lastStep' : 'usual']);
-    const calls = new RoundCalls(sharing, (method, packet, options) =>
-      context.callCoordinator(method, packet, { ...options, signal: context.signal }),
-    );
+    const calls = this.callsUntil(context.signal, context);
     for (let giveUpAtS = Infinity; ; await sleep(RETRY_S, context.signal))
       try {
         return await work(calls);
@@ -126,9 +127,12 @@ export class DeviceRounds {
   /** The limit holds even while the broker is away, which a call would wait out. */
   private async requireSignOfLife(context: BoundaryContext): Promise<void> {
     const limit = { seconds: SIGN_OF_LIFE_S, error: () => new LinkError('timeout', 'The coordinator did not answer.') };
-    const calls = new RoundCalls(this.parts.sharing, (method, packet, options) =>
-      withSignal([context.signal], (signal) => context.callCoordinator(method, packet, { ...options, signal }), limit),
+    await withSignal([context.signal], (signal) => this.callsUntil(signal, context).latest(this.parts.job.id), limit);
+  }
+
+  private callsUntil(signal: AbortSignal, context: BoundaryContext): RoundCalls {
+    return new RoundCalls(this.parts.sharing, (method, packet, options) =>
+      context.callCoordinator(method, packet, { ...options, signal }),
     );
-    await calls.latest(this.parts.job.id);
   }
 }

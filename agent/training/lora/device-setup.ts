@@ -5,7 +5,7 @@ import { formatCount, formatSi } from '../../../shared/base/units.js';
 import type { Placement } from '../../../shared/planning/device-setting.js';
 import { placementsOf } from '../../../shared/planning/scenario.js';
 import { type Checkpoint, type CheckpointHeader, conflictBetween } from '../../../shared/protocol/checkpoint.js';
-import type { LoraJob } from '../../../shared/protocol/job.js';
+import { type LoraJob, sharingOf } from '../../../shared/protocol/job.js';
 import type { StatedFacts } from '../../hardware/hardware.js';
 import type { Dataset, StepSize } from '../data/dataset.js';
 import { demoTexts } from '../data/demo-text.js';
@@ -101,5 +101,5 @@ export function resumeFrom(checkpoint: Checkpoint | undefined, job: LoraJob, mod
   if (conflict) throw new EdgesplitError(conflict);
   const { step, shared, losses } = checkpoint.header;
   const layers = decodeLayers(checkpoint.state, facts.layers, adapterLayerLength(facts, job.rank));
-  return { step, layers, shared, losses };
+  return { step, layers, losses, shared: shared && !sharingOf(job) ? { ...shared, fromLayer: facts.layers } : shared };
 }

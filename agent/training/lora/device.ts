@@ -110,7 +110,13 @@ export class LoraDevice implements DeviceWorkload {
   settle(context: BoundaryContext, evaluated: (loss: number) => void): Promise<void> {
     return this.attempt(async (training) => {
       const { step } = training.split;
-      await training.rounds?.sync(context);
+      let isRoundOpen = false;
+      await training.rounds?.sync(context).catch((error) => {
+        // The layers move first, and `prepare` then goes on with the round.
+        if (!hasCode(error, LORA_ERRORS.notAccepted)) throw error;
+        training.split.noteFailure(error);
+        isRoundOpen = true;
+      });
       let unevaluated: unknown;
       if (isEvaluatedAfter(step, this.job))
         try {
@@ -121,7 +127,7 @@ export class LoraDevice implements DeviceWorkload {
           unevaluated = error;
         }
       const periodOf = (each: number): number => Math.floor(each / this.job.checkpointEverySteps);
-      if (this.isLast(step) || periodOf(step) > periodOf(this.savedStep ?? 0)) {
+      if (!isRoundOpen && (this.isLast(step) || periodOf(step) > periodOf(this.savedStep ?? 0))) {
         await training.split.gather(context);
         await this.save(training, context);
       }

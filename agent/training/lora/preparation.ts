@@ -107,7 +107,8 @@ export class Preparation {
   }
 
   status(): Omit<JobStatus, 'job' | 'step'> {
-    const { job, model, speed, hardware, settings } = this;
+    const { job, model, speed, settings } = this;
+    const hardware = this.presentHardware();
     if (!model) return this.state;
     const { facts, fingerprint } = model;
     return {
@@ -128,7 +129,7 @@ export class Preparation {
   }
 
   processor(): Processor | undefined {
-    const { hardware } = this;
+    const hardware = this.presentHardware();
     if (hardware?.kind === 'webgpu') return { kind: 'cpu', threads: hardware.threads, backend: 'webgpu' };
     if (hardware?.kind !== 'cuda') return hardware && { kind: 'cpu', threads: hardware.threads };
     const { kind, index, uuid, multiprocessors, computeCapability } = hardware;
@@ -145,5 +146,10 @@ export class Preparation {
   async close(): Promise<void> {
     this.closing.abort();
     await this.releaseEngine();
+  }
+
+  /** An engine's can change, as when its GPU is lost. */
+  private presentHardware(): EngineHardware | undefined {
+    return this.engine?.hardware ?? this.hardware;
   }
 }

@@ -61,6 +61,9 @@ export type StepPosition = z.infer<typeof stepPositionSchema>;
 export const contributeSchema = positionSchema.extend({ base: z.int().min(0) });
 export const adoptSchema = positionSchema.extend({ round: z.int().min(1), nextRevision: z.int().min(1) });
 
+/** The answer to `lora.check`. The first release's is empty. */
+export const checkedSchema = z.object({ isAssigned: z.boolean() });
+
 export const collectSchema = positionSchema.extend({ count: layerCountSchema });
 
 export const openSchema = positionSchema.extend({

@@ -105,7 +105,7 @@ export class LoraServer implements ServerWorkload {
     switch (call.method) {
       case LORA_CALLS.check:
         this.sessionOf(call).at(parseInput(positionSchema, call.header, 'The call'));
-        return {};
+        return { header: { isAssigned } };
       case LORA_CALLS.collect: {
         const wanted = parseInput(collectSchema, call.header, 'The call');
         return { body: encodeLayers(this.sessionOf(call).at(wanted).layers.slice(0, wanted.count)) };

@@ -1,4 +1,4 @@
-import { withSignal } from '../../../shared/async/time.js';
+import { sleep, withSignal } from '../../../shared/async/time.js';
 import { messageOf } from '../../../shared/base/errors.js';
 import type { CheckpointHeader } from '../../../shared/protocol/checkpoint.js';
 import type { LoraJob } from '../../../shared/protocol/job.js';
@@ -11,12 +11,14 @@ import type { Model } from '../models/model.js';
 import type { BoundaryContext, DeviceContext } from '../workload.js';
 import type { StepOutcome } from './device-step.js';
 import { checkLayers, type Snapshot, withWeights } from './layers.js';
-import { hasCode, isSilence, LORA_CALLS, LORA_ERRORS, type Position } from './protocol.js';
+import { checkedSchema, hasCode, isSilence, LORA_CALLS, LORA_ERRORS, type Position } from './protocol.js';
 import { decodeLayers, encodeLayers } from './tensors.js';
 
 /** How long a server gets to show that it lives before the device relies on it, and one that has just gone silent. */
 const CHECK_TIMEOUT_S = { usual: 10, afterSilence: 2 };
 const CLOSE_TIMEOUT_S = 2;
+/** Well within the time for which a server that is stopping holds its layers. */
+const WATCH_EVERY_S = 2;
 
 /** A snapshot with what a checkpoint says about it. A rollback takes all of it back together. */
 export type DeviceState = Snapshot & Pick<CheckpointHeader, 'shared' | 'losses'>;
@@ -90,10 +92,14 @@ export class SplitState {
   }
 
   noteHeldOutLoss(loss: number): void {
-    const { held } = this;
-    const losses = { ...held.losses, heldOutFirst: held.losses?.heldOutFirst ?? loss, heldOutLast: loss };
-    this.held = { ...held, losses };
-    if (this.whole === held) this.whole = this.held;
+    const { losses } = this.held;
+    this.annotate({ losses: { ...losses, heldOutFirst: losses?.heldOutFirst ?? loss, heldOutLast: loss } });
+  }
+
+  /** The first `count` layers are no longer the fleet's, so an export must not replace them with a later round's. */
+  keepPersonal(count: number): void {
+    const { shared } = this.held;
+    if (shared && shared.fromLayer < count) this.annotate({ shared: { ...shared, fromLayer: count } });
   }
 
   /** Has the server, if there is one, give the layers past the cut to the round. */
@@ -102,6 +108,31 @@ export class SplitState {
     if (!session) return;
     const header = { ...this.positionIn(session), base: this.round };
     await context.call(session.server, LORA_CALLS.contribute, { header });
+  }
+
+  /**
+   * For a long wait. It ends with `not-accepted` if the server stops serving this device, as a step would, so that the
+   * layers are fetched while they are still there.
+   */
+  async whileServed<T>(stop: AbortSignal, wait: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const { session } = this;
+    if (!session) return wait(stop);
+    const over = new AbortController();
+    const watch = async (signal: AbortSignal): Promise<never> => {
+      for (;;) {
+        await sleep(WATCH_EVERY_S, signal);
+        const packet = { header: this.positionIn(session) };
+        // Any other trouble shows when the round is taken.
+        const answer = await this.context.link
+          .call(session.server, LORA_CALLS.check, packet, { timeoutS: CHECK_TIMEOUT_S.usual, signal })
+          .catch(() => undefined);
+        if (checkedSchema.safeParse(answer?.header).data?.isAssigned === false)
+          throw new LinkError(LORA_ERRORS.notAccepted, `${session.server} no longer serves this device.`);
+      }
+    };
+    return withSignal([stop, over.signal], (signal) =>
+      Promise.race([wait(signal), watch(signal)]).finally(() => over.abort()),
+    );
   }
 
   /** Takes a round on both sides, or on neither. `weights` are for the last of the device's own layers. */
@@ -178,6 +209,12 @@ export class SplitState {
     await this.context.link
       .call(session.server, LORA_CALLS.close, { header: { session: session.id } }, { timeoutS: CLOSE_TIMEOUT_S })
       .catch(() => undefined);
+  }
+
+  private annotate(notes: Omit<DeviceState, keyof Snapshot>): void {
+    const isWhole = this.whole === this.held;
+    this.held = { ...this.held, ...notes };
+    if (isWhole) this.whole = this.held;
   }
 
   private hold(state: DeviceState): void {

@@ -189,6 +189,7 @@ describe('under server', () => {
     const before = await fleet();
     await phone.steps(2, ...LOCAL);
     expect(await fleet()).toEqual(before);
+    expect((await coordinator.stored(job.id, 'phone')).header.shared).toEqual({ round: 3, fromLayer: 6 });
     expect((await coordinator.rounds(job.id)).open).toBeUndefined();
   });
 });
