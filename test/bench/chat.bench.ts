@@ -9,8 +9,9 @@ import { loraJobSchema } from '../../shared/protocol/job.js';
 import { relativeError, SMOLLM2 } from '../support/engines.js';
 import { ProcessFleet } from '../support/process-fleet.js';
 import { freePort, runCli, until } from '../support/processes.js';
+import { hasPeft } from '../support/python-reference.js';
 import { datasetOf, weightsIn } from '../support/split-rig.js';
-import { hasPeft, inTrainingOrder, largestDifference, runLoops, startOf } from '../support/training-loops.js';
+import { inTrainingOrder, largestDifference, runLoops, startOf } from '../support/training-loops.js';
 import { figure, target } from './target.js';
 
 const FACTS = [

@@ -11,10 +11,10 @@ import { packageFile } from '../../shared/node/paths.js';
 import { DEMO_JOB, type LoraJob, loraJobSchema } from '../../shared/protocol/job.js';
 import { relativeError, TINY_LLAMA, writeRandomModel } from '../support/engines.js';
 import { until } from '../support/processes.js';
+import { hasPeft } from '../support/python-reference.js';
 import { collect, testSite } from '../support/site.js';
 import { datasetOf, weightsIn } from '../support/split-rig.js';
 import {
-  hasPeft,
   inTrainingOrder,
   largestDifference,
   rowOf,

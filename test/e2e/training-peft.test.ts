@@ -12,9 +12,9 @@ import { packageFile } from '../../shared/node/paths.js';
 import { loraJobSchema } from '../../shared/protocol/job.js';
 import { DISTILGPT2, mayUseDistilgpt2, SMOLLM2, TINY_LLAMA, writeRandomModel } from '../support/engines.js';
 import { until } from '../support/processes.js';
+import { hasPeft } from '../support/python-reference.js';
 import { datasetOf } from '../support/split-rig.js';
 import { startTrainingFleet } from '../support/training-fleet.js';
-import { hasPeft } from '../support/training-loops.js';
 
 const python = findPython() ?? '';
 const data = packageFile('examples/field-notes.jsonl');

@@ -1,19 +1,12 @@
 // The arguments and results of training_loops.py.
-import { execFile, spawnSync } from 'node:child_process';
-import { promisify } from 'node:util';
 import type { Batch, Dataset } from '../../agent/training/data/dataset.js';
 import { NO_LABEL } from '../../agent/training/engine.js';
-import { findPython } from '../../agent/training/engines/pytorch/python.js';
 import { adapterOf, initialSnapshot } from '../../agent/training/lora/layers.js';
 import type { Model } from '../../agent/training/models/model.js';
-import { writePeftAdapter } from '../../agent/training/models/peft.js';
 import { withTargets } from '../../agent/training/models/targets.js';
-import { packageFile } from '../../shared/node/paths.js';
 import type { LoraJob } from '../../shared/protocol/job.js';
-
-const python = findPython() ?? '';
-const FIND_PEFT = 'import importlib.util, sys; sys.exit(not importlib.util.find_spec("peft"))';
-export const hasPeft = python !== '' && spawnSync(python, ['-c', FIND_PEFT]).status === 0;
+import { writePeftAdapter } from './engines.js';
+import { pythonReference } from './python-reference.js';
 
 export interface Trained {
   losses: number[];
@@ -22,9 +15,14 @@ export interface Trained {
 
 /** One process for all, since it takes seconds to start. */
 export async function runLoops(...calls: [name: string, args: object][]) {
-  const running = promisify(execFile)(python, [packageFile('test/support/training_loops.py')], { maxBuffer: 2 ** 29 });
-  running.child.stdin?.end(JSON.stringify(calls));
-  return JSON.parse((await running).stdout);
+  const reference = pythonReference('training_loops.py');
+  try {
+    const results = [];
+    for (const call of calls) results.push(await reference.ask(...call));
+    return results;
+  } finally {
+    reference.stop();
+  }
 }
 
 /** The arguments that every loop takes. It writes the job's first adapter to `adapter`. */

@@ -1,6 +1,6 @@
 """Training as `transformers` and `peft` do it, with none of the engines' code.
 
-Input is a list of functions' names with their arguments, as JSON, and output is the list of their results. An adapter
+Each line of input is a function's name and its arguments as JSON, and each line of output is its result. An adapter
 goes in as a `peft` folder, and comes out as one list of weights for each layer.
 """
 
@@ -119,4 +119,6 @@ def average(layers: list[list[torch.nn.Parameter]], weights: list[float]) -> Non
 if __name__ == "__main__":
     torch.set_num_threads(1)
     replies, sys.stdout = sys.stdout, sys.stderr
-    print(json.dumps([globals()[name](**arguments) for name, arguments in json.load(sys.stdin)]), file=replies)
+    for line in sys.stdin:
+        name, arguments = json.loads(line)
+        print(json.dumps(globals()[name](**arguments)), file=replies, flush=True)
