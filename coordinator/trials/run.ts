@@ -1,5 +1,6 @@
 // One arm, once: start it, play the script until the run ends, wait for the steps under way, and count them.
 
+import { hasTarget } from '../../shared/api/trial-wording.js';
 import { nowS, sleep, sleepUntil, withSignal } from '../../shared/async/time.js';
 import type { StoredStep } from '../../shared/protocol/measurement.js';
 import { LossTrack } from './loss-track.js';
@@ -131,7 +132,6 @@ export async function performRun(context: RunContext, turn: Turn): Promise<RunRe
     }
   }
   const stepPages = await context.saveSteps(turn.run, tallied());
-  const hasTarget = definition.untilLoss !== undefined || definition.steps !== undefined;
   return {
     version: 1,
     run: turn.run,
@@ -149,7 +149,7 @@ export async function performRun(context: RunContext, turn: Turn): Promise<RunRe
     fingerprint,
     learning: track &&
       spending && {
-        reached: hasTarget ? (end?.isReached ?? false) : null,
+        reached: hasTarget({ goal: definition }) ? (end?.isReached ?? false) : null,
         unevaluated: track.unevaluated(end?.atMs ?? limitAtMs),
         ...spending.result(),
       },

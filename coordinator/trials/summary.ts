@@ -10,6 +10,7 @@ import {
   STEP_FIGURES,
   type Summary,
 } from '../../shared/api/trial-findings.js';
+import { hasTarget } from '../../shared/api/trial-wording.js';
 import { mean } from '../../shared/base/statistics.js';
 import { type Source, weakestSource } from '../../shared/protocol/measurement.js';
 import { cautionsFor } from './cautions.js';
@@ -128,18 +129,17 @@ function goalOf({ definition, settings }: Setup): Summary['goal'] {
 export function summarise(trial: StoredTrial): Summary {
   const { setup, progress, runs } = trial;
   const goal = goalOf(setup);
-  const hasTarget = goal?.untilLoss !== undefined || goal?.steps !== undefined;
   const arms = setup.definition.arms.map(({ name }): ArmFindings => {
     const own = runsOf(runs, name);
     const figures = byName([...DEVICE_FIGURES, ...(goal ? FLEET_FIGURES : [])], (each) => intervalOf(own, each, setup));
-    return { name, ...coverageIn(own), ...(hasTarget && { reachedRuns: reachedIn(own) }), figures };
+    return { name, ...coverageIn(own), ...(hasTarget({ goal }) && { reachedRuns: reachedIn(own) }), figures };
   });
   const compared: ComparedName[] = [...STEP_FIGURES, ...(goal ? LEARNING_FIGURES : [])];
   const comparisons = contestsOf(setup.definition.arms).map(([arm, rival]) => ({
     arm: arm.name,
     rival: rival.name,
     figures: byName(
-      compared.filter((name) => hasTarget || !isToTarget(name)),
+      compared.filter((name) => hasTarget({ goal }) || !isToTarget(name)),
       (name) => compare(runsOf(runs, arm.name), runsOf(runs, rival.name), name, setup),
     ),
   }));

@@ -15,7 +15,8 @@ export const UNITS: Partial<Record<ComparedName, string>> = {
 /** What an arm had spent when its runs ended, and so the least that the target would have taken. */
 const SPENT: Partial<Record<ComparedName, string>> = { timeToTargetS: 'spentS', energyToTargetJ: 'spentJ' };
 
-export const hasTarget = ({ goal }: Summary): boolean => goal?.untilLoss !== undefined || goal?.steps !== undefined;
+export const hasTarget = ({ goal }: Pick<Summary, 'goal'>): boolean =>
+  goal?.untilLoss !== undefined || goal?.steps !== undefined;
 
 export function titleOf({ stabilityTerms = [] }: Summary, name: ComparedName): string {
   return {

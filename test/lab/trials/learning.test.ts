@@ -12,6 +12,7 @@ import { createLogger } from '../../../shared/base/log.js';
 import { sum } from '../../../shared/base/statistics.js';
 import { ApiClient } from '../../../shared/client/api-client.js';
 import { listCheckpoints } from '../../../shared/client/checkpoints.js';
+import { listRounds } from '../../../shared/client/rounds.js';
 import { parseScenario } from '../../../shared/planning/scenario.js';
 import { DEMO_JOB } from '../../../shared/protocol/job.js';
 import { until } from '../../support/processes.js';
@@ -103,6 +104,10 @@ test('arms differ in placement, method, cost model and job, each from a fresh ad
   expect(manifest.ownMethods).toEqual({ 'own:fourth.mjs': manifest.inputs[0].sha256 });
 
   expect(local.site.settings()).toEqual(before);
+  await until(
+    'no rounds of the trial are left',
+    async () => !JSON.stringify(await listRounds(api)).includes('trial-run'),
+  );
   await until("only the operator's checkpoints are left", async () =>
     (await listCheckpoints(api)).every(({ job }) => ['demo', 'mine'].includes(job)),
   );
