@@ -18,12 +18,18 @@ import { layerBytesOf } from './fleet-adapter.js';
 import type { JobRounds } from './job-rounds.js';
 import type { PresentJob } from './present-job.js';
 import type { Speakers } from './speakers.js';
-import { UploadBudget } from './upload-budget.js';
+import { TransferBudget } from './transfer-budget.js';
+
+/** In bytes, since a body is in memory until it is whole. */
+const UPLOADS = { size: 16 * 2 ** 20, slowAfterS: 5 };
+/** By number. A thousand at once would take their own queue for a slow link, and shrink to tiny chunks. */
+const DOWNLOADS = { size: 32, slowAfterS: 3 };
 
 const notAccepted = (why: string): LinkError => new LinkError(ROUND_ERRORS.notAccepted, why);
 
 export function roundCalls(site: Site, present: PresentJob, speakers: Speakers): CallHandlers {
-  const budget = new UploadBudget();
+  const uploads = new TransferBudget(UPLOADS);
+  const downloads = new TransferBudget(DOWNLOADS);
 
   async function read<T extends { job: string }>(schema: z.ZodType<T>, call: IncomingCall): Promise<[T, JobRounds]> {
     const header = parseInput(schema, call.header, 'The call');
@@ -52,13 +58,13 @@ export function roundCalls(site: Site, present: PresentJob, speakers: Speakers):
       const [update, rounds] = await read(updateSchema, call);
       const key = admit(call.from, update);
       const isWanted = await rounds.wants(update);
-      if (isWanted) await budget.reserve(key, update.count * layerBytesOf(update.adapter), call.signal);
+      if (isWanted) await uploads.reserve(key, update.count * layerBytesOf(update.adapter), call.signal);
       return { header: { isWanted } };
     },
     async [ROUND_CALLS.update](call) {
       const [update, rounds] = await read(updateSchema, call);
       const key = admit(call.from, update);
-      await rounds.add(update, call.body).finally(() => budget.release(key));
+      await rounds.add(update, call.body).finally(() => uploads.release(key));
       return {};
     },
     async [ROUND_CALLS.wait](call) {
@@ -70,7 +76,11 @@ export function roundCalls(site: Site, present: PresentJob, speakers: Speakers):
     },
     async [ROUND_CALLS.load](call) {
       const [wanted, rounds] = await read(roundLayersSchema, call);
-      return { body: rounds.layers(wanted) };
+      const body = rounds.layers(wanted);
+      await downloads.reserve(call.from, 1, call.signal);
+      // The signal aborts also when the caller has the whole answer.
+      call.signal.addEventListener('abort', () => downloads.release(call.from));
+      return { body };
     },
   };
 }

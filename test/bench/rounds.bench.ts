@@ -79,12 +79,12 @@ async function crowdMemory() {
   const updates = [1, 2, 3, 5].map((size) => start.map((layer) => layer.map((value) => value + size * 1e-4)));
 
   await withSite(async ({ nats, coordinator }) => {
-    const { api, pid } = await coordinator('coordinator', { job });
+    const { api, pid } = await coordinator('coordinator', { job, method: 'unmanaged' });
     const fleet = await startScriptedRounds({ url: nats, site: 'default' }, scenario, adapter, 10);
     try {
       await sleep(10);
       await until('every device is planned', async () => (await api.plan()).devices.length === devices, 120);
-      await sleep(5);
+      await sleep(2);
       const [before, startS] = [usageOf(pid), nowS()];
       let peakMb = before.rssMb;
       const watch = setInterval(() => {

@@ -1,5 +1,5 @@
 // What sharing gains on distilgpt2 when three devices each hold a little related text, and what averaging A and B apart
-// loses against an exact mean. `npm run bench -- sharing demo` is quick, and has the demo's model and text.
+// loses against an exact mean. `npm run bench -- sharing sweep` also tries the learning rates that did worse.
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -17,22 +17,23 @@ import { target } from './target.js';
 
 const SEEDS = [1, 2, 3];
 const TRAINING = { steps: 12, roundEverySteps: 3, rank: 8, alpha: 16 };
+/** Each arm's best rate comes first. */
 const ARMS = [
-  { name: 'none', share: 'none', rates: [0.001, 0.003] },
-  { name: 'all', share: 'all', rates: [0.003, 0.01] },
-  { name: 'exact', share: 'all', rates: [0.01, 0.03] },
+  { name: 'none', share: 'none', rates: [0.01, 0.001, 0.003] },
+  { name: 'all', share: 'all', rates: [0.01, 0.003] },
+  { name: 'exact', share: 'all', rates: [0.03, 0.01] },
 ] as const;
 
-const isDemo = process.argv[2] === 'demo';
+const isSweep = process.argv[2] === 'sweep';
 const folder = mkdtempSync(join(tmpdir(), 'edgesplit-sharing-'));
 const files = APIARY_NOTES.map((text, index) => {
   writeFileSync(join(folder, `${index}.txt`), text);
   return join(folder, `${index}.txt`);
 });
-const model = await openModel(isDemo ? 'demo' : DISTILGPT2);
+const model = await openModel(DISTILGPT2);
 const { facts } = model;
 const engine = await openEngine(model, {
-  kind: hasPytorch && !isDemo ? 'pytorch' : 'builtin',
+  kind: hasPytorch ? 'pytorch' : 'builtin',
   role: 'both',
   threads: 1,
 });
@@ -48,7 +49,7 @@ const withFrozenA: Engine = Object.assign(Object.create(engine), {
 });
 
 async function heldOutLoss({ name, share }: (typeof ARMS)[number], learningRate: number, seed: number) {
-  const samples = await drawSamples(model, { files: isDemo ? [] : files, devices: 3, samples: 6, tokens: 32, seed });
+  const samples = await drawSamples(model, { files, devices: 3, samples: 6, tokens: 32, seed });
   const run = {
     ...TRAINING,
     share,
@@ -72,7 +73,7 @@ async function heldOutLoss({ name, share }: (typeof ARMS)[number], learningRate:
 try {
   const best: Record<string, number[]> = {};
   for (const arm of ARMS)
-    for (const rate of arm.rates) {
+    for (const rate of isSweep ? arm.rates : arm.rates.slice(0, 1)) {
       const losses: number[] = [];
       for (const seed of SEEDS) losses.push(await heldOutLoss(arm, rate, seed));
       console.log(
@@ -82,7 +83,7 @@ try {
     }
   const gains = best.none.map((loss, index) => loss - best.all[index]);
   target(
-    'held-out loss of none less that of all, each at its better rate, in the worst seed',
+    'held-out loss of none less that of all, each at its best rate, in the worst seed',
     Math.min(...gains),
     'nats',
     { atLeast: 0 },

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { RoundSum } from '../../../coordinator/rounds/averaging.js';
-import { UploadBudget } from '../../../coordinator/rounds/upload-budget.js';
+import { TransferBudget } from '../../../coordinator/rounds/transfer-budget.js';
+import { sleep } from '../../../shared/async/time.js';
 import { seededRandom, shuffled, uniform } from '../../../shared/base/random.js';
 
 const RATE = 0.01;
@@ -85,12 +86,12 @@ test('a layer that was personal until now may differ more', () => {
   expect([arriving(0), arriving(1)]).toEqual([1, 0]);
 });
 
-test('uploads wait their turn for room, and one that gives up loses its place', async () => {
-  const budget = new UploadBudget();
+test('transfers wait their turn for room, and one that gives up loses its place', async () => {
+  const budget = new TransferBudget({ size: 100, slowAfterS: 60 });
   const granted: string[] = [];
   const givingUp = new AbortController();
   const ask = (key: string, signal = new AbortController().signal) =>
-    budget.reserve(key, 2 ** 30, signal).then(() => granted.push(key));
+    budget.reserve(key, 101, signal).then(() => granted.push(key));
   await ask('first');
   const [second, third] = [ask('second', givingUp.signal), ask('third')];
   givingUp.abort(new Error('gave up'));
@@ -99,4 +100,14 @@ test('uploads wait their turn for room, and one that gives up loses its place', 
   budget.release('first');
   await third;
   expect(granted).toEqual(['first', 'third']);
+});
+
+test('slow transfers make way for others, up to four budgets in all', async () => {
+  const budget = new TransferBudget({ size: 1, slowAfterS: 0.001 });
+  const { signal } = new AbortController();
+  for (const key of ['a', 'b', 'c', 'd']) await budget.reserve(key, 1, signal);
+  const fifth = budget.reserve('e', 1, signal).then(() => 'granted');
+  expect(await Promise.race([fifth, sleep(0.05)])).toBeUndefined();
+  budget.release('a');
+  expect(await fifth).toBe('granted');
 });
