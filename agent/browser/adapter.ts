@@ -43,10 +43,13 @@ export async function tryAdapter(
       attempt.text += piece;
     };
     const { adapter, record } = trainedFrom(checkpoint);
+    const isChat = writer.hasChatTemplate || record.isChat === true;
+    if (!isChat) attempt.start = prompt;
+    progress('');
     await writer.write({
       prompt,
       adapter,
-      isChat: writer.hasChatTemplate || record.isChat,
+      isChat,
       maxTokens: MOST_TOKENS,
       onText,
       signal,

@@ -167,6 +167,7 @@ export class Member {
       text: this.text,
       engine,
       folders,
+      isPaused: () => this.profile.isPaused && !this.isBusy,
       battery: () => surroundings().battery,
       stepRecorded: (record) => this.noteStep(record),
       refused: (error) => {

@@ -99,6 +99,8 @@ export type View =
   | JoinedView;
 
 export interface Attempt {
+  /** The prompt, where the model continues it and does not answer it. */
+  start?: string;
   text: string;
   /** What is being done before the first word. */
   detail?: string;

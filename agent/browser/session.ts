@@ -23,6 +23,7 @@ export interface SessionParts {
   engine: EngineChoice;
   folders: Record<'agent' | 'pieces', Folder>;
   battery(): Battery | undefined;
+  isPaused(): boolean;
   stepRecorded(record: StepRecord): void;
   /** The broker no longer takes this device's credentials. */
   refused(error: Error): void;
@@ -48,7 +49,9 @@ export class Session {
 
   constructor(private readonly parts: SessionParts) {
     this.hardware = new TabHardware(parts.battery);
-    this.training = new TabTraining(parts.folders.pieces, parts.text);
+    // Layers that a step waits for are fetched even so, since the agent can save only between steps.
+    const mayDownload = (): boolean => !parts.isPaused() || this.agent?.owner.status().jobStatus?.state !== 'preparing';
+    this.training = new TabTraining(parts.folders.pieces, parts.text, mayDownload);
   }
 
   /** Settles when the agent has ended, which `stop` asks it to do in good order. */

@@ -1,8 +1,10 @@
 // Models, tokens and engines in a tab.
+import { sleep } from '../../shared/async/time.js';
 import { EdgesplitError } from '../../shared/base/errors.js';
 import type { FetchOptions } from '../../shared/models/fetching.js';
 import type { ReadBytes } from '../../shared/models/safetensors.js';
 import type { Job } from '../../shared/protocol/job.js';
+import type { Link } from '../../shared/transport/link.js';
 import type { OpenTokenRun, TrainingData } from '../training/data/token-run.js';
 import type { Engine, EngineOptions } from '../training/engine.js';
 import { type BuiltinPlatform, BuiltinWorker } from '../training/engines/builtin/host.js';
@@ -26,6 +28,7 @@ const TAB_MEMORY = { shareOfDevice: 0.25, unknownBytes: 512 * MIB };
 const SHARE_FOR_MODEL = 0.8;
 /** What a step takes beside the weights, for when only their size is known. */
 const WORKING_BYTES = 128 * MIB;
+const PAUSED_POLL_S = 0.25;
 const USUAL_STEP = { rows: 1, tokens: 64 };
 
 /** Without lasting storage, a model's files lie in memory beside the engine's copy. */
@@ -48,6 +51,7 @@ export class TabTraining implements TrainingPlatform {
   constructor(
     private readonly folder: Folder,
     private readonly text: StoredText | undefined,
+    private readonly mayDownload: () => boolean,
   ) {
     this.pieces = new TabPieces(folder);
   }
@@ -59,7 +63,11 @@ export class TabTraining implements TrainingPlatform {
       return this.model;
     }
     if (!link) throw new EdgesplitError(`A tab gets ${name} only from its coordinator.`);
-    const model = await modelFrom(name, new CoordinatorSource(name, link, this.pieces), options);
+    const call: Link['call'] = async (to, method, packet, calling) => {
+      while (!this.mayDownload()) await sleep(PAUSED_POLL_S, calling?.signal);
+      return link.call(to, method, packet, calling);
+    };
+    const model = await modelFrom(name, new CoordinatorSource(name, { call }, this.pieces), options);
     await this.pieces.dropTensorsBut([...model.weights.values()].map(({ path }) => path));
     this.model = model;
     return model;

@@ -3,12 +3,13 @@ import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join as joinPath } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { type BrowserContext, chromium } from 'playwright-core';
+import { type BrowserContext, chromium, type Page } from 'playwright-core';
 import { median, sum } from '../../shared/base/statistics.js';
 import { packageFile } from '../../shared/node/paths.js';
 import type { StoredStep } from '../../shared/protocol/measurement.js';
 import { launchOptions } from '../support/browser.js';
 import { until } from '../support/processes.js';
+import { startRelay } from '../support/relay.js';
 import {
   heading,
   join,
@@ -16,6 +17,7 @@ import {
   PHONE,
   press,
   startTabSite,
+  type TabSite,
   trainInTab,
   VARIANTS,
 } from '../support/tab-run.js';
@@ -23,7 +25,8 @@ import { usageOf } from './process-usage.js';
 import { figure, target } from './target.js';
 
 const MODEL = 'HuggingFaceTB/SmolLM2-135M-Instruct';
-const STEPS = { atFirstCut: 5, all: 13 };
+const STEPS = { atFirstCut: 5, all: 12 };
+const SLOW_LINK = { bitsPerS: 2e6, delayS: 0.05 };
 const [part, ...chosen] = process.argv.slice(2);
 
 /** A new browser with a profile on disk, as a phone has. A private one would keep the model's files in memory. */
@@ -58,28 +61,40 @@ const computeS = (steps: StoredStep[]) =>
     steps.filter(({ layers, step }) => layers === 1 && step > 1).map(({ measured }) => measured.localS?.value ?? NaN),
   );
 
-async function demo() {
+async function firstStep(site: TabSite, page: Page, link: string) {
+  const openedAtMs = Date.now();
+  await page.goto(link);
+  const id = await join(page);
+  const first = await until('the first step', () => site.stepsOf(id)[0]);
+  return { id, seconds: (first.endedAtMs - openedAtMs) / 1000 };
+}
+
+async function demo(site: TabSite) {
   const folder = packageFile('dist/agent/browser/page');
   const scripts = readdirSync(folder).filter((name) => name.endsWith('.js'));
   const bytes = sum(scripts.map((name) => gzipSync(readFileSync(joinPath(folder, name))).length));
   target('every script, gzipped (the Wasm is assembled by one)', bytes / 1e6, 'MB', { atMost: 1 });
 
-  const site = await startTabSite({ model: 'demo' });
   const { url } = await site.api.invite({});
   await withPhone(async (context) => {
     const page = await context.newPage();
-    const openedAtMs = Date.now();
-    await page.goto(url);
-    const id = await join(page);
-    const first = await until('the first step', () => site.stepsOf(id)[0]);
-    target('from opening the link to the first demo step', (first.endedAtMs - openedAtMs) / 1000, 's', { atMost: 5 });
+    const { id, seconds } = await firstStep(site, page, url);
+    target('from opening the link to the first demo step', seconds, 's', { atMost: 5 });
     await until('twenty steps', () => site.stepsOf(id).length >= 20);
     await page.getByLabel('Prompt').fill('at dawn');
     await press(page, 'Try');
     await page.locator('output[aria-busy=false]').waitFor();
     await Promise.all([page.waitForEvent('download'), press(page, 'Download the adapter')]);
     await heading(page, /^Training/).waitFor();
-  }).finally(site.stop);
+  });
+  const relay = await startRelay(Number(new URL(site.hosted.url).port), SLOW_LINK);
+  await withPhone(async (context) => {
+    const link = new URL((await site.api.invite({})).url);
+    link.port = `${relay.port}`;
+    const { seconds } = await firstStep(site, await context.newPage(), link.href);
+    figure('the same at 2 Mbit/s with a round trip of 100 ms', seconds, 's');
+  });
+  relay.close();
 }
 
 async function model() {
@@ -112,5 +127,8 @@ async function model() {
   }
 }
 
-if (part !== 'model') await demo();
+if (part !== 'model') {
+  const site = await startTabSite({ model: 'demo' });
+  await demo(site).finally(site.stop);
+}
 if (part !== 'demo') await model();

@@ -21,6 +21,8 @@ export async function startMiddlebox({ dataFolder, hosted }: InvitingSite, optio
     const { method, url: path, headers } = incoming;
     const forwarded = request({ ...far, method, path, headers }, (answer) => {
       if (options.dropsIsolation) delete answer.headers['cross-origin-embedder-policy'];
+      // As after a pause: each script then needs a new connection, and so meets the certificate again.
+      if (!path?.startsWith('/api/')) answer.headers.connection = 'close';
       outgoing.writeHead(answer.statusCode ?? 502, answer.headers).flushHeaders();
       answer.on('error', () => outgoing.destroy()).pipe(outgoing);
     });

@@ -110,6 +110,7 @@ export async function trainInTab(
     const shown = { engine: await factOn(page, 'Engine'), via: await factOn(page, 'Connection') };
     const reported = site.site.agent(id);
 
+    await until('a checkpoint is stored', () => site.site.agent(id)?.job?.storedStep, PATIENCE_S);
     const reloadedAtStep = site.stepsOf(id).at(-1)?.step ?? 0;
     await page.reload();
     const stepsBefore = site.stepsOf(id).length;

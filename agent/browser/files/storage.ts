@@ -16,7 +16,9 @@ function turnOf(half: Handle): number {
   if (half.read(new Uint8Array(header.buffer), { at: 0 }) < HEADER_BYTES || header.getUint32(0, true) !== MARK)
     return 0;
   if (header.getUint32(4, true) > VERSION)
-    throw new EdgesplitError("This browser holds a later release's files. Upgrade the coordinator, or press Leave.");
+    throw new EdgesplitError(
+      "This browser holds a later release's files. Upgrade the coordinator, or clear this site's data.",
+    );
   return header.getFloat64(8, true);
 }
 

@@ -26,8 +26,12 @@ function TryForm({ update: { attempt, busy }, send }: Controls): JSX.Element {
           {isRunning ? 'Stop' : 'Try'}
         </button>
       </form>
-      {attempt && (attempt.text || isRunning) && (
-        <output aria-busy={isRunning}>{attempt.text || <span class="soft">{attempt.detail}</span>}</output>
+      {attempt && (isRunning || !attempt.detail) && (
+        <output aria-busy={isRunning}>
+          <span class="soft">{attempt.detail || attempt.start}</span>
+          <samp>{attempt.text}</samp>
+          {!isRunning && !attempt.text.trim() && <p class="hint">It wrote no word. More steps may teach it some.</p>}
+        </output>
       )}
     </>
   );
@@ -36,12 +40,12 @@ function TryForm({ update: { attempt, busy }, send }: Controls): JSX.Element {
 export function Adapter({ view, update, send }: Controls & { view: JoinedView }): JSX.Element {
   const { job } = view;
   const { busy } = update;
-  let note = 'It runs on this device, with your adapter as it is now.';
+  let note = 'It runs here, with your latest adapter.';
   if (job?.needsText && !view.keepsText) note += ' The first try downloads the rest of the model.';
   if (job?.fitsWhole === false) note = 'The whole model does not fit here. Download the adapter to use it elsewhere.';
   if (job?.fitsWhole === undefined) note = 'Its model is not loaded now, but you can download the adapter.';
   return (
-    <Card title="Try the model">
+    <Card title={job?.fitsWhole ? 'Try the model' : 'Your adapter'}>
       {job?.fitsWhole && <TryForm update={update} send={send} />}
       <p class="hint">{note}</p>
       <button type="button" disabled={busy !== undefined} onClick={() => send({ kind: 'download' })}>

@@ -39,7 +39,7 @@ export function Invited({ view: { job, servers }, update, send }: Controls & { v
       <Headline title="Train a model on this device">
         {job?.model ? (
           <>
-            You are invited to fine-tune <b>{job.model}</b> on your own text.
+            You are invited to fine-tune the model <b>{job.model}</b>.
           </>
         ) : (
           'You are invited to lend it to a fleet. No model is being trained yet.'

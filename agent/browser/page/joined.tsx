@@ -6,7 +6,7 @@ import { type JoinedView, MIN_BATTERY_PERCENT, type OwnerText, PASTED_TEXT_NAME 
 import { Adapter } from './adapter.js';
 import { Card, type Controls, Headline, Problem } from './parts.js';
 import { Progress } from './progress.js';
-import { situationOf } from './situation.js';
+import { LEAVING, situationOf } from './situation.js';
 import { canReadBattery, isHandheld, useWakeLock } from './surroundings.js';
 import { KeepText, TextInput, WhoSees } from './text-choice.js';
 
@@ -123,7 +123,7 @@ function About({ view, isScreenKeptOn }: { view: JoinedView; isScreenKeptOn: boo
 
 export function Joined(props: Props): JSX.Element {
   const { view, update } = props;
-  const { title, detail, isWorking = false } = situationOf(view);
+  const { title, detail, isWorking = false } = update.busy === 'leave' ? LEAVING : situationOf(view);
   const isScreenKeptOn = useWakeLock(isWorking || update.busy !== undefined);
   return (
     <>

@@ -76,17 +76,17 @@ export function KeepText(props: {
 const SERVERS_NAMED = 3;
 
 export function WhoSees({ keepsText, servers = [] }: { keepsText: boolean; servers?: string[] }): JSX.Element {
-  const named = servers.slice(0, SERVERS_NAMED).join(', ');
+  const named = new Intl.ListFormat('en-GB', { type: 'disjunction' }).format(servers.slice(0, SERVERS_NAMED));
   return (
     <p>
       {keepsText ? (
         <>
-          <b class="good">Your text stays on this device.</b> No server is sent any of it.
+          <b class="good">Your text stays on this device.</b> From now on, no server is sent any of it.
         </>
       ) : (
         <>
-          <b class="warn">This site's operator and its servers can read your text.</b> It is sent to whichever server
-          trains with you{named && `, such as ${named}`}.
+          <b class="warn">This site's operator and its servers can read your text.</b> It goes through the coordinator
+          to whichever server trains with you{named && `, such as ${named}`}.
         </>
       )}{' '}
       The operator {keepsText ? 'still' : 'also'} gets the adapter that you train, which may memorise parts of the text,

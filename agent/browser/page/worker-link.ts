@@ -1,6 +1,8 @@
 // The page's end of the worker that runs the agent.
+
+import type { WorkerPort } from '../../../shared/async/worker-client.js';
 import type { Command, Notice, Update, View } from '../messages.js';
-import { newWorker } from '../thread.js';
+import { startOnPage } from '../thread.js';
 import { watchSurroundings } from './surroundings.js';
 
 /** Safari reads a download some time after the click. */
@@ -10,7 +12,7 @@ function obstacle(): string | undefined {
   if (!isSecureContext)
     return 'A browser can train only on a secure page. Ask the operator for a link that starts with https.';
   if (typeof WebAssembly === 'undefined' || !navigator.locks)
-    return 'This browser lacks what training needs. Use Safari 16.4, Chrome 109 or later, without Lockdown Mode.';
+    return 'This browser lacks what training needs. Use Safari 16.4, Chrome 111 or later, without Lockdown Mode.';
 }
 
 function offerDownload(name: string, contents: Blob): void {
@@ -20,23 +22,24 @@ function offerDownload(name: string, contents: Blob): void {
 }
 
 export class WorkerLink {
-  private readonly worker: Worker | undefined;
+  private readonly worker: WorkerPort<Command> | undefined;
 
   constructor(private readonly show: (update: Update) => void) {
     const reason = obstacle();
     this.showOnly(reason ? { phase: 'broken', reason } : { phase: 'opening' });
     if (reason) return;
-    this.worker = newWorker('agent');
-    this.worker.onmessage = ({ data }) => this.take(data);
-    this.worker.onerror = ({ message }) => {
-      this.worker?.terminate();
-      this.showOnly({ phase: 'broken', reason: `Its script failed: ${message || 'it could not be loaded'}.` });
-    };
+    this.worker = startOnPage<Command, Notice>('agent', 'agent', {
+      replied: (notice) => this.take(notice),
+      died: ({ message }) => {
+        void this.worker?.terminate();
+        this.showOnly({ phase: 'broken', reason: message });
+      },
+    });
     void this.open();
   }
 
   send(command: Command): void {
-    this.worker?.postMessage(command);
+    this.worker?.post(command);
   }
 
   private async open(): Promise<void> {

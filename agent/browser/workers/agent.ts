@@ -3,11 +3,10 @@ import '../zod-settings.js';
 import { isSameJson } from '../../../shared/base/equality.js';
 import { TabDevice } from '../device.js';
 import type { Command, Notice, Update } from '../messages.js';
-import { workerScope } from '../thread.js';
+import { onRequest, reply } from '../thread.js';
 
 const LOOK_EVERY_MS = 200;
 
-const scope = workerScope<Command, Notice>();
 let device: TabDevice | undefined;
 let shown: Update | undefined;
 
@@ -15,13 +14,13 @@ function showChanges(): void {
   const update = device?.update();
   if (!update || isSameJson(update, shown)) return;
   shown = structuredClone(update);
-  scope.postMessage({ kind: 'update', ...update });
+  reply<Notice>({ kind: 'update', ...update });
 }
 
-scope.onmessage = ({ data: command }) => {
+onRequest<Command>((command) => {
   if (command.kind === 'open')
-    device = new TabDevice(command, (name, contents) => scope.postMessage({ kind: 'file', name, contents }));
+    device = new TabDevice(command, (name, contents) => reply<Notice>({ kind: 'file', name, contents }));
   else void device?.take(command).then(showChanges);
   setTimeout(showChanges);
-};
+});
 setInterval(showChanges, LOOK_EVERY_MS);

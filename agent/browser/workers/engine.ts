@@ -2,15 +2,19 @@
 import type { ThreadMessage, ThreadRequest } from '../../training/engines/builtin/host.js';
 import { serve } from '../../training/engines/builtin/serve.js';
 import { type HelperSetup, help } from '../../training/engines/builtin/threads.js';
-import { newWorker, workerScope } from '../thread.js';
+import { onRequest, ownName, reply, tabThread } from '../thread.js';
 
 const HELPER = 'engine helper';
-const scope = workerScope<ThreadRequest, ThreadMessage>();
 
-if (scope.name === HELPER) workerScope<HelperSetup, never>().onmessage = ({ data }) => help(data);
+/** The host ends a worker that reports an error, and its helpers end with it. */
+const fail = (error: unknown): void => reportError(error);
+
+function startHelper(setup: HelperSetup): void {
+  tabThread<HelperSetup, never>('engine', HELPER)({ replied: () => undefined, died: fail }).post(setup);
+}
+
+if (ownName() === HELPER) onRequest(help);
 else {
-  const startHelper = (setup: HelperSetup): void => newWorker('engine', HELPER).postMessage(setup);
-  const handle = serve((message) => scope.postMessage(message), { startHelper });
-  // The host ends a worker that reports an error, and its helpers end with it.
-  scope.onmessage = ({ data }) => void handle(data).catch((error) => reportError(error));
+  const handle = serve(reply<ThreadMessage>, { startHelper });
+  onRequest<ThreadRequest>((request) => void handle(request).catch(fail));
 }

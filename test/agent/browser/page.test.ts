@@ -47,8 +47,13 @@ describe.skipIf(!chromiumPath || !hasSafeBroker)('the page for a phone', { timeo
   const newPhone = async () => {
     const context = await browser.newContext({ ...PHONE, permissions: ['screen-wake-lock'] });
     context.setDefaultTimeout(45_000);
-    onTestFinished(() => context.close());
-    return context.newPage();
+    const page = await context.newPage();
+    onTestFinished(async ({ task }) => {
+      if (task.result?.state === 'fail')
+        console.error(await page.locator('body').innerText(), site.site.events().slice(-8));
+      await context.close();
+    });
+    return page;
   };
   const invite = async () => (await site.api.invite({})).url;
   const stepsOn = async (id: string, more = 2) => {
@@ -68,14 +73,14 @@ describe.skipIf(!chromiumPath || !hasSafeBroker)('the page for a phone', { timeo
     const link = await invite();
     await page.goto(link);
     await page.getByText(/operator and its servers can read your text.*$/).waitFor();
-    expect(await page.locator('main').innerText()).toMatch(/library, station[\s\S]*Nothing but this page[\s\S]*Join/);
+    expect(await page.locator('main').innerText()).toMatch(/library or station[\s\S]*Nothing but this page[\s\S]*Join/);
     await picture(page, 'invited');
 
     const id = await join(page);
     await site.pin(id, 'library', 2);
     await heading(page, 'Training with library').waitFor();
     await page.getByText('2 layers here 4 on library').waitFor();
-    await stepsOn(id, process.env.EDGESPLIT_SCREENSHOTS ? 60 : 2);
+    await stepsOn(id, process.env.EDGESPLIT_SCREENSHOTS ? 70 : 2);
     expect(await factOn(page, 'Screen')).toBe('Kept on');
     expect(page.url()).not.toContain('#');
     expect(site.site.agent(id)).toMatchObject({
@@ -96,16 +101,17 @@ describe.skipIf(!chromiumPath || !hasSafeBroker)('the page for a phone', { timeo
 
     await page.getByLabel('Prompt').fill('at dawn the');
     await press(page, 'Try');
-    const answer = await page.locator('output[aria-busy=false]').textContent();
+    const answer = await page.locator('output[aria-busy=false] samp').textContent();
     await picture(page, 'paused-and-tried');
     const [download] = await Promise.all([page.waitForEvent('download'), press(page, 'Download the adapter')]);
     const operator = ['--url', site.hosted.url, '--data', site.dataFolder];
     const folder = scratchFolder();
     const [generated, exported] = await Promise.all([
-      runCli(['generate', '--device', id, ...operator, '--prompt', 'at dawn the', '--max-tokens', '96']),
+      runCli(['generate', '--device', id, ...operator, '--prompt', 'at dawn the', '--max-tokens', '96', '--json']),
       runCli(['export', id, ...operator, '--out', joinPath(folder, 'exported')]),
     ]);
-    expect(generated.stdout.trim(), generated.stderr).toBe(answer?.trim());
+    expect(answer).not.toBe('');
+    expect(generated.stdout, generated.stderr).toContain(`${JSON.stringify(answer)}`);
     expect(exported.code, exported.stderr).toBe(0);
     if (hasPython) {
       execFileSync('python3', ['-m', 'zipfile', '-e', await download.path(), joinPath(folder, 'downloaded')]);
@@ -203,7 +209,8 @@ describe.skipIf(!chromiumPath || !hasSafeBroker)('the page for a phone', { timeo
   it("fetches only its layers of a coordinator's model, and keeps them where the browser lets it", async () => {
     const model = joinPath(scratchFolder(), 'small-model');
     writeDemoModel(model);
-    await site.site.change({ job: { ...site.job, id: 'fetched', model }, drained: ['library', 'station'] });
+    const job = { ...site.job, id: 'fetched', model };
+    await site.site.change({ job, drained: ['library', 'station'] });
     const page = await newPhone();
     await page.goto(await invite());
     await page.getByText(/kB to 1\.\d+ MB of the model/).waitFor();
@@ -216,7 +223,18 @@ describe.skipIf(!chromiumPath || !hasSafeBroker)('the page for a phone', { timeo
     await press(page, 'Remove');
     await page.getByLabel('Text to train on').fill(NOTES);
     await picture(page, 'invited-with-text');
+    await site.site.change({ job: null });
     const id = await join(page);
+    await heading(page, 'Waiting for a job').waitFor();
+    await picture(page, 'no-job');
+    await press(page, 'Pause');
+    await restsBecause(id, 'paused');
+    await site.site.change({ job });
+    await until('it has the job', () => site.site.agent(id)?.job?.state === 'preparing');
+    await until('the servers have loaded it', () => site.site.agent('station')?.job?.state === 'ready');
+    await page.waitForTimeout(500);
+    expect(await filesIn(page, 'model-pieces-1')).toEqual({});
+    await press(page, 'Resume');
     await heading(page, 'Waiting for a server').waitFor();
     await picture(page, 'waiting');
     await site.pin(id, 'station', 1);
@@ -249,8 +267,5 @@ describe.skipIf(!chromiumPath || !hasSafeBroker)('the page for a phone', { timeo
       job: { workload: 'synthetic', id: 'drill', model: { layers: 6, hidden: 64, bytesPerValue: 4, headLayers: 0 } },
     });
     await until('a synthetic step', () => site.stepsOf(id).at(-1)?.job === 'drill');
-    await site.site.change({ job: null });
-    await heading(page, 'Waiting for a job').waitFor();
-    await picture(page, 'no-job');
   });
 });
