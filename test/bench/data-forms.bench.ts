@@ -1,5 +1,5 @@
 // That reading grows no faster than the data: the CPU time of each form at two sizes, less that of one record.
-// `npm run bench -- data-forms 8` takes 8 and 32 MB in place of 1 and 4.
+// `npm run bench -- data-forms 8` takes 8 and 32 MB in place of 4 and 16. A further argument names one form.
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -11,7 +11,8 @@ import { manualWords } from './data-words.js';
 import { figure, target } from './target.js';
 
 const GROWTH = 4;
-const smallBytes = Number(process.argv[2] ?? 1) * 1e6;
+const smallBytes = Number(process.argv[2] ?? 4) * 1e6;
+const onlyForm = process.argv[3];
 
 type Pair = { instruction: string; output: string };
 const messagesOf = ({ instruction, output }: Pair) => [
@@ -51,7 +52,10 @@ try {
     return (user + system) / 1e6;
   };
   process.env.EDGESPLIT_CACHE = folder;
-  for (const [name, write] of Object.entries(FORMS)) {
+  // The first reading in a process also loads code, which would be taken off every other.
+  writeFileSync(join(folder, 'first.txt'), 'Some words.');
+  await readingCpuS(join(folder, 'first.txt'));
+  for (const [name, write] of Object.entries(FORMS).filter(([form]) => form === (onlyForm ?? form))) {
     const cpuS: number[] = [];
     for (const pairs of sizes) {
       writeFileSync(join(folder, name), write(pairs));

@@ -9,15 +9,19 @@ import sys
 from typing import Any
 
 from jinja2 import TemplateError
-from transformers import AutoTokenizer
+from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 
-def tokens(tokenizer: Any, template: str | None, messages: list[Any], tools: list[Any] | None) -> dict[str, Any]:
-    def apply(first: list[Any], **options: bool) -> Any:
-        return tokenizer.apply_chat_template(first, tools=tools, chat_template=template, return_dict=True, **options)
+def tokens(
+    tokenizer: PreTrainedTokenizerBase, template: str | None, messages: list[Any], tools: list[Any] | None
+) -> dict[str, Any]:
+    render: Any = tokenizer.apply_chat_template
+
+    def apply(first: list[Any], **options: bool) -> dict[str, list[int]]:
+        return dict(render(first, tools=tools, chat_template=template, return_dict=True, **options))
 
     ids = apply(messages)["input_ids"]
-    if "endgeneration" in (template or tokenizer.chat_template):
+    if "endgeneration" in str(template or tokenizer.chat_template):
         mask = apply(messages, return_assistant_tokens_mask=True)["assistant_masks"]
         return {"ids": ids, "counted": [bool(each) for each in mask]}
     # With no markers, an answer is what it adds to the prompt for it.
@@ -32,7 +36,7 @@ def tokens(tokenizer: Any, template: str | None, messages: list[Any], tools: lis
 
 def main() -> None:
     task = json.loads(sys.stdin.buffer.read())
-    tokenizer = AutoTokenizer.from_pretrained(task["folder"])
+    tokenizer: Any = AutoTokenizer.from_pretrained(task["folder"])
 
     def answer(template: str | None, conversation: dict[str, Any]) -> dict[str, Any] | None:
         try:

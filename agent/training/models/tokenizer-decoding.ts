@@ -70,14 +70,19 @@ const dropsFirstSpace = ({ type, start, prepend_scheme, add_prefix_space }: Step
   (type === 'Strip' && Boolean(start)) ||
   (type === 'Metaspace' && prepend_scheme !== 'never' && add_prefix_space !== false);
 
-export function decodingOf(definition: Definition): Decoding {
+export function decodingOf(definition: Definition, normalize: (text: string) => string): Decoding {
   const steps = stepsIn(definition.decoder);
   const spell = spelling(steps, definition);
   const added = new Map(definition.added_tokens.map((token) => [token.id, token]));
   let vocabulary: string[] | undefined;
   const bytesOf = (id: number, keepsSpecial: boolean): Uint8Array => {
     const token = added.get(id);
-    if (token) return utf8.encode(token.special && !keepsSpecial ? '' : token.content);
+    if (token?.special && !keepsSpecial) return new Uint8Array();
+    if (token) {
+      // It stands for its normalised text, which may begin with a space.
+      const found = (token.normalized ?? !token.special) ? normalize(token.content) : token.content;
+      return found === token.content ? utf8.encode(found) : spell(found);
+    }
     vocabulary ??= tokensById(definition);
     // A model may have more rows than its tokenizer has tokens.
     return vocabulary[id] === undefined ? new Uint8Array() : spell(vocabulary[id]);

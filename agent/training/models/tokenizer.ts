@@ -182,7 +182,8 @@ export async function buildTokenizer(files: TokenizerFiles): Promise<Tokenizer> 
       );
     return ids;
   };
-  return { encode, ...decodingOf(resolved.definition), ...startAndEnd(resolved, parts, files) };
+  const decoding = decodingOf(resolved.definition, (text) => parts.normalizer?.normalize(text) ?? text);
+  return { encode, ...decoding, ...startAndEnd(resolved, parts, files) };
 }
 
 export async function loadTokenizer(model: ModelFiles, options?: FetchOptions): Promise<Tokenizer> {
