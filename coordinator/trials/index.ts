@@ -7,12 +7,28 @@ import { CONTENT_TYPES, openTrialFile, trialFiles } from './files.js';
 import { TrialScheduler } from './scheduler.js';
 import { TrialStore } from './store.js';
 
+/** A client asks for a trial's files one after another, and each would otherwise read all of its runs again. */
+const FILES_KEPT_S = 10;
+
 const idOf = ({ params }: RouteRequest): string => parseInput(trialIdSchema, params.id, 'trial id');
 
 export const startTrials: StartExtension = async (site, emulatedFleet) => {
   const store = await TrialStore.open(site.broker, site.replicas);
   const scheduler = new TrialScheduler(site, emulatedFleet, store);
   void scheduler.carryOn();
+
+  let kept: { key: string; files: ReturnType<typeof trialFiles> } | undefined;
+  const forget = setTimeout(() => {
+    kept = undefined;
+  }, FILES_KEPT_S * 1000).unref();
+  const filesOf = async (id: string): Promise<ReturnType<typeof trialFiles>> => {
+    const progress = await scheduler.progress(id);
+    const key = JSON.stringify(progress);
+    const files = kept?.key === key ? kept.files : trialFiles(store, await store.trial(progress));
+    kept = { key, files };
+    forget.refresh();
+    return files;
+  };
 
   const routes: Route[] = [
     {
@@ -48,8 +64,7 @@ export const startTrials: StartExtension = async (site, emulatedFleet) => {
       access: 'read',
       handle: async (request) => {
         const { name } = request.params;
-        const trial = await store.trial(await scheduler.progress(idOf(request)));
-        return new RawAnswer(CONTENT_TYPES[extname(name)], openTrialFile(trialFiles(store, trial), name));
+        return new RawAnswer(CONTENT_TYPES[extname(name)], openTrialFile(await filesOf(idOf(request)), name));
       },
     },
   ];
