@@ -1,5 +1,5 @@
 // That reading grows no faster than the data: the CPU time of each form at two sizes, less that of one record.
-// `npm run bench -- data-forms 8` takes 8 and 32 MB in place of 4 and 16. A further argument names one form.
+// `npm run bench -- data-forms 8` takes 8 and 32 MB in place of 2 and 8. A further argument names one form.
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -11,7 +11,11 @@ import { manualWords } from './data-words.js';
 import { figure, target } from './target.js';
 
 const GROWTH = 4;
-const smallBytes = Number(process.argv[2] ?? 4) * 1e6;
+/** Work in proportion gives `GROWTH` exactly, so timing noise needs room. Quadratic work would give its square. */
+const MOST_RATIO = 1.25 * GROWTH;
+/** Plain text is read so quickly that less of it would be lost in the time that the tokenizer takes to load. */
+const TEXT_REPEATS = 4;
+const smallBytes = Number(process.argv[2] ?? 2) * 1e6;
 const onlyForm = process.argv[3];
 
 type Pair = { instruction: string; output: string };
@@ -22,7 +26,11 @@ const messagesOf = ({ instruction, output }: Pair) => [
 const jsonl = (pairs: Pair[]) => pairs.map((pair) => JSON.stringify({ messages: messagesOf(pair) })).join('\n');
 
 const FORMS: Record<string, (pairs: Pair[]) => string | Uint8Array> = {
-  'text.txt': (pairs) => pairs.map(({ instruction, output }) => `${instruction} ${output}`).join('\n'),
+  'text.txt': (pairs) =>
+    pairs
+      .map(({ instruction, output }) => `${instruction} ${output}\n`)
+      .join('')
+      .repeat(TEXT_REPEATS),
   'messages.jsonl': jsonl,
   'messages.jsonl.gz': (pairs) => gzipSync(jsonl(pairs)),
   'alpaca-pretty.json': (pairs) => JSON.stringify(pairs, null, 2),
@@ -62,9 +70,10 @@ try {
       cpuS.push(await readingCpuS(join(folder, name)));
     }
     const [start, small, large] = cpuS;
-    figure(`${name}, text read`, (GROWTH * smallBytes) / 1e6 / (large - start), 'MB a second of CPU');
+    const largeMb = (GROWTH * smallBytes * (name === 'text.txt' ? TEXT_REPEATS : 1)) / 1e6;
+    figure(`${name}, text read`, largeMb / (large - start), 'MB a second of CPU');
     target(`${name}, time for ${GROWTH} times the data`, (large - start) / (small - start), 'times', {
-      atMost: GROWTH,
+      atMost: MOST_RATIO,
     });
   }
 } finally {
