@@ -2,6 +2,7 @@
 import { Command, CommanderError } from 'commander';
 import { codeOf, EdgesplitError, explainFileError, InputError } from '../shared/base/errors.js';
 import { DESCRIPTION, RELEASE } from '../shared/node/release.js';
+import { holdYoungHeap } from './young-heap.js';
 
 interface CommandModule {
   register(program: Command): void;
@@ -13,7 +14,10 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   plan: () => import('./commands/plan.js'),
   scenario: () => import('./commands/scenario.js'),
   coordinator: () => import('./commands/coordinator.js'),
-  agent: () => import('./commands/agent.js'),
+  agent: () => {
+    holdYoungHeap();
+    return import('./commands/agent.js');
+  },
   status: () => import('./commands/status.js'),
   pin: () => import('./commands/pin.js'),
   drain: () => import('./commands/drain.js'),

@@ -4,6 +4,7 @@ import { LONGEST_STOP_S } from '../../agent/control/lifecycle.js';
 import { createLogger } from '../../shared/base/log.js';
 import { type AgentFlags, addAgentOptions, loadAgentSetup } from '../agent-options.js';
 import { stopSignal } from '../signals.js';
+import { releaseYoungHeap } from '../young-heap.js';
 
 const LINGER_MS = 2000;
 
@@ -13,6 +14,7 @@ async function runAgent(flags: AgentFlags): Promise<void> {
   const agent = await startAgent(config, { access, signal, log: createLogger(config.id) }).catch((error) => {
     if (!signal.aborted) throw error;
   });
+  releaseYoungHeap();
   if (!agent) return;
   signal.addEventListener('abort', () => void agent.stop());
   if (signal.aborted) await agent.stop();
