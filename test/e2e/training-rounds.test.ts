@@ -96,9 +96,14 @@ test('a device that waits for a round still leaves a server that stops, and lose
   await east.stop();
   await absent.stop();
   await until('it has finished', () => site.agent('phone')?.job?.state === 'finished');
-  const records = () => collect(site.readSteps({ sinceMs: 0, device: 'phone' }));
-  await until('its steps are stored', async () => (await records()).length >= 4);
-  expect((await records()).map(({ step, server, failure }) => [step, server, failure])).toEqual(
-    ['east', 'east', 'west', 'west'].map((server, index) => [index + 1, server, null]),
-  );
+  // An attempt on the old server may fail before the new plan arrives.
+  const completed = async () =>
+    (await collect(site.readSteps({ sinceMs: 0, device: 'phone' }))).filter(({ failure }) => failure === null);
+  await until('its last step is stored', async () => (await completed()).some(({ step }) => step === 4));
+  expect((await completed()).map(({ step, server }) => `${step} ${server}`)).toEqual([
+    '1 east',
+    '2 east',
+    '3 west',
+    '4 west',
+  ]);
 }, 120_000);

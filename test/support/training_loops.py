@@ -8,17 +8,18 @@ import json
 import re
 import sys
 import tempfile
+from itertools import chain
 from typing import Any
 
 import torch
 from peft import PeftModel
-from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
+from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedTokenizerBase, Trainer, TrainingArguments
 
 Row = dict[str, list[int]]
 NO_LABEL = -100
 
 
-def load(folder: str, adapter: str) -> Any:
+def load(folder: str, adapter: str) -> PeftModel:
     base = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
     model = PeftModel.from_pretrained(base, adapter, is_trainable=True)
     for module in model.modules():
@@ -27,7 +28,7 @@ def load(folder: str, adapter: str) -> Any:
     return model.eval()
 
 
-def layers_of(model: Any) -> list[list[torch.nn.Parameter]]:
+def layers_of(model: PeftModel) -> list[list[torch.nn.Parameter]]:
     layers: dict[str, list[torch.nn.Parameter]] = {}
     for name, parameter in model.named_parameters():
         if parameter.requires_grad:
@@ -35,11 +36,11 @@ def layers_of(model: Any) -> list[list[torch.nn.Parameter]]:
     return list(layers.values())
 
 
-def weights_of(model: Any) -> list[list[float]]:
+def weights_of(model: PeftModel) -> list[list[float]]:
     return [torch.cat([each.flatten() for each in layer]).tolist() for layer in layers_of(model)]
 
 
-def chat_row(tokenizer: Any, messages: list[dict[str, str]]) -> Row:
+def chat_row(tokenizer: PreTrainedTokenizerBase, messages: list[dict[str, str]]) -> Row:
     """A conversation with one answer, which counts with all that the template writes after it."""
     prompt = tokenizer.apply_chat_template(messages[:-1], add_generation_prompt=True)["input_ids"]
     ids = tokenizer.apply_chat_template(messages)["input_ids"]
@@ -92,7 +93,7 @@ def with_rounds(folder: str, adapter: str, job: dict[str, Any], devices: list[di
     """Each device has a `weight`, the `fromLayer` at which its shared layers begin, and one of `rows` for each step."""
     models = [load(folder, adapter) for _ in devices]
     layers = [layers_of(model) for model in models]
-    optimisers = [torch.optim.AdamW(sum(own, []), lr=job["learningRate"]) for own in layers]
+    optimisers = [torch.optim.AdamW(chain(*own), lr=job["learningRate"]) for own in layers]
     losses: list[list[float]] = [[] for _ in devices]
     for step in range(1, job["steps"] + 1):
         for device, model, optimiser, own_losses in zip(devices, models, optimisers, losses, strict=True):
