@@ -47,6 +47,7 @@ export interface Web {
   stop(): Promise<void>;
 }
 
+const KEEP_ALIVE_MS = 30_000;
 const NOT_CONNECTED = 'Nothing can be stored. This coordinator has yet to reach its broker.';
 const CAUSE_WITHHELD = "Nothing can be stored. Send the operator's token to see why.";
 const NOT_LEADING = 'This coordinator is starting, or is standing by for another. Wait, or use the one that leads.';
@@ -70,6 +71,8 @@ async function listen({ host, port, tls }: WebOptions): Promise<Server> {
   } catch (error) {
     throw new InputError(`The TLS certificate and key cannot be used (${messageOf(error)}). Give a matching PEM pair.`);
   }
+  // A tunnel over `fetch` posts every few seconds, and should not pay for a new handshake each time.
+  server.keepAliveTimeout = KEEP_ALIVE_MS;
   try {
     await once(server.listen(port, host), 'listening');
     return server;

@@ -11,24 +11,18 @@ import { TUNNEL_HEADER, TUNNEL_LIMITS, TUNNEL_PATH } from '../../../shared/trans
 import { clientAddress, type Gate } from '../access.js';
 import { HttpError } from '../http-io.js';
 import { type BrokerSocket, openBrokerSocket } from './broker-socket.js';
+import { tunnelClosed, Uploads } from './uploads.js';
 
 /** How long the broker's last words may take to reach a client. */
 const LAST_WRITE_MS = 2000;
 const TRY_AGAIN_LATER = 1013;
-
-interface FetchTunnel {
-  broker: Socket;
-  receivedBytes: number;
-  /** The one request whose body is being passed on. */
-  upload?: IncomingMessage;
-}
 
 export const isTunnelPath = (path: string): boolean => path === TUNNEL_PATH || path.startsWith(`${TUNNEL_PATH}/`);
 
 export class Tunnels {
   private count = 0;
   private readonly unprovenByAddress = new Map<string, number>();
-  private readonly fetchTunnels = new Map<string, FetchTunnel>();
+  private readonly uploadsByName = new Map<string, Uploads>();
   private readonly webSockets = new WebSocketServer({
     noServer: true,
     clientTracking: false,
@@ -71,9 +65,9 @@ export class Tunnels {
       throw new HttpError(405, 'A tunnel is opened with POST, or as a WebSocket.', { allow: 'POST' });
     const { pathname, searchParams } = new URL(request.url ?? '', 'http://coordinator');
     if (pathname === TUNNEL_PATH) return this.openFetchTunnel(request, response);
-    const tunnel = this.fetchTunnels.get(pathname.slice(TUNNEL_PATH.length + 1));
-    if (!tunnel) throw new HttpError(404, 'That tunnel has closed. Open another.');
-    await passOn(request, Number(searchParams.get('offset') ?? Number.NaN), tunnel);
+    const uploads = this.uploadsByName.get(pathname.slice(TUNNEL_PATH.length + 1));
+    if (!uploads) throw tunnelClosed();
+    await uploads.passOn(request, Number(searchParams.get('offset') ?? Number.NaN));
     response.writeHead(204).end();
   }
 
@@ -90,8 +84,8 @@ export class Tunnels {
         'x-accel-buffering': 'no',
       }),
     );
-    this.fetchTunnels.set(name, { broker, receivedBytes: 0 });
-    broker.once('close', () => this.fetchTunnels.delete(name));
+    this.uploadsByName.set(name, new Uploads(broker));
+    broker.once('close', () => this.uploadsByName.delete(name));
   }
 
   /** Counts a tunnel until `client` closes. Returns what to call once the broker has accepted its credentials. */
@@ -148,27 +142,5 @@ export class Tunnels {
       proven();
     };
     return broker.on('data', watchForPong);
-  }
-}
-
-/** Answers only once the broker has taken the bytes, which holds a fast sender back. A repeat's known bytes are skipped. */
-async function passOn(request: IncomingMessage, offset: number, tunnel: FetchTunnel): Promise<void> {
-  if (!(Number(request.headers['content-length']) <= TUNNEL_LIMITS.postBytes))
-    throw new HttpError(413, `Send at most ${TUNNEL_LIMITS.postBytes} bytes at once, and state their length.`);
-  if (!Number.isInteger(offset) || offset < 0 || offset > tunnel.receivedBytes)
-    throw new HttpError(409, `The tunnel has received ${tunnel.receivedBytes} bytes. Go on from that offset.`);
-  tunnel.upload?.destroy();
-  tunnel.upload = request;
-  let position = offset;
-  try {
-    for await (const chunk of request.iterator({ destroyOnReturn: false })) {
-      const fresh = chunk.subarray(tunnel.receivedBytes - position);
-      position += chunk.length;
-      tunnel.receivedBytes += fresh.length;
-      const failure = await new Promise((resolve) => tunnel.broker.write(fresh, resolve));
-      if (failure) throw new HttpError(404, 'That tunnel has closed. Open another.');
-    }
-  } finally {
-    if (tunnel.upload === request) tunnel.upload = undefined;
   }
 }

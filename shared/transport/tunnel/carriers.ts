@@ -45,7 +45,13 @@ class FetchCarrier implements Carrier {
   private readonly aborting = new AbortController();
   private readonly unsent: Uint8Array[] = [];
   private sentBytes = 0;
-  private uploading: Promise<void> | undefined;
+  /** Those that are not answered yet. */
+  private posts = 0;
+  private postedAtMs = 0;
+  /** The shortest so far. */
+  private roundTripMs: number | undefined;
+  private timer: ReturnType<typeof setTimeout> | undefined;
+  private isClosing = false;
   private name = '';
 
   constructor(
@@ -61,15 +67,14 @@ class FetchCarrier implements Carrier {
   send(bytes: Uint8Array): void {
     if (bytes.length === 0) return;
     this.unsent.push(bytes);
-    this.uploading ??= this.upload().catch((error) => this.events.ended(error.message));
+    // What is sent in one turn goes in one request.
+    if (this.unsent.length === 1) queueMicrotask(() => this.postWhenDue());
   }
 
   close(): void {
-    const timer = setTimeout(() => this.aborting.abort(), LAST_WRITE_MS);
-    void Promise.resolve(this.uploading).then(() => {
-      clearTimeout(timer);
-      this.aborting.abort();
-    });
+    this.isClosing = true;
+    setTimeout(() => this.aborting.abort(), LAST_WRITE_MS);
+    this.postWhenDue();
   }
 
   private async download(): Promise<void> {
@@ -80,24 +85,35 @@ class FetchCarrier implements Carrier {
     for (let read = await reader.read(); !read.done; read = await reader.read()) this.events.received(read.value);
   }
 
-  private async upload(): Promise<void> {
-    // What is sent in one turn goes in one request.
-    await Promise.resolve();
-    while (this.unsent.length > 0) {
-      const body = this.takeUnsent();
-      const post = (): Promise<Response> =>
-        fetch(`${this.url}/${this.name}?offset=${this.sentBytes}`, {
-          method: 'POST',
-          body,
-          signal: this.aborting.signal,
-        });
-      // A kept connection may close just as it is reused. The offset makes a repeat harmless.
-      const response = await post().catch(post);
-      if (!response.ok) throw await refusalOf(response);
-      await response.arrayBuffer();
-      this.sentBytes += body.length;
-    }
-    this.uploading = undefined;
+  /**
+   * Requests overlap, evenly spread over a round trip. An acknowledgement that waited a whole round trip for the request
+   * before it would look like congestion to its sender, whose window would shrink to nothing.
+   */
+  private postWhenDue(): void {
+    clearTimeout(this.timer);
+    if (this.isClosing && this.posts === 0 && this.unsent.length === 0) this.aborting.abort();
+    if (this.aborting.signal.aborted || this.unsent.length === 0 || this.posts === TUNNEL_LIMITS.postsAtOnce) return;
+    const dueInMs = this.postedAtMs + (this.roundTripMs ?? 0) / TUNNEL_LIMITS.postsAtOnce - performance.now();
+    if (this.posts === 0 || dueInMs < 1) this.post().catch((error) => this.events.ended(error.message));
+    else this.timer = setTimeout(() => this.postWhenDue(), dueInMs);
+  }
+
+  private async post(): Promise<void> {
+    const body = this.takeUnsent();
+    const url = `${this.url}/${this.name}?offset=${this.sentBytes}`;
+    const startedAtMs = performance.now();
+    this.sentBytes += body.length;
+    this.postedAtMs = startedAtMs;
+    this.posts++;
+    const send = (): Promise<Response> => fetch(url, { method: 'POST', body, signal: this.aborting.signal });
+    // A kept connection may close just as it is reused. The offset makes a repeat harmless.
+    const sending = send().catch(send);
+    this.postWhenDue();
+    const response = await sending;
+    if (!response.ok) throw await refusalOf(response);
+    this.posts--;
+    this.roundTripMs = Math.min(this.roundTripMs ?? Infinity, performance.now() - startedAtMs);
+    this.postWhenDue();
   }
 
   private takeUnsent(): Uint8Array<ArrayBuffer> {

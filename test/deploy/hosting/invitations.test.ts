@@ -18,6 +18,7 @@ import { leaveSite, previewInvitation, redeemInvitation } from '../../../shared/
 import { newDeviceKey } from '../../../shared/transport/device-key.js';
 import { connectThroughCoordinator } from '../../../shared/transport/tunnel/connect.js';
 import { startTestBroker } from '../../support/broker.js';
+import { chromiumPath, launchBrowser } from '../../support/browser.js';
 import { generateFleet } from '../../support/fleet-generator.js';
 import { log } from '../../support/identities.js';
 import { type InvitingSite, pageNetwork, startInvitingSite } from '../../support/invited-site.js';
@@ -182,7 +183,8 @@ describe.skipIf(!hasSafeBroker)('on a secure site', () => {
       }
       expect(boards()).toHaveLength(1);
       // The other commands of an agent find the same identity.
-      expect((await runCli(['probe', '--id', 'pi', '--driver', 'emulator', '--data', board])).stderr).toContain(id);
+      const probed = await runCli(['probe', '--id', 'pi', '--data', board], { EDGESPLIT_LOG_LEVEL: 'info' });
+      expect(probed).toMatchObject({ code: 0, stderr: expect.stringContaining(id) });
       expect((await cli('enroll', '--list')).stdout).toContain(id);
       const late = await runCli(['agent', '--join', url, '--data', scratchFolder()]);
       expect(late).toMatchObject({ code: 1, stderr: expect.stringContaining('has been used') });
@@ -204,6 +206,22 @@ describe.skipIf(!hasSafeBroker)('on a secure site', () => {
     const url = (await invite()).url.replace(origin, `https://127.0.0.1:${(server.address() as AddressInfo).port}`);
     await expect(joinWithLink(url, { id: 'pi', role: 'device', data: folder })).rejects.toThrow(complaint);
     expect([...asked]).toEqual([JOIN_PATHS.authority]);
+  });
+
+  test.skipIf(!chromiumPath)('the dashboard makes a link that works, shows who joined, and withdraws it', async () => {
+    const browser = await launchBrowser();
+    onTestFinished(() => browser.close());
+    const page = await browser.newPage({ ignoreHTTPSErrors: true });
+    await page.goto(`${origin}/#token=${running.hosted.token}`);
+    const panel = page.getByRole('region', { name: 'Invite a device' });
+    await panel.getByLabel('Devices').fill('2');
+    await panel.getByRole('button', { name: 'Invite' }).click();
+    const { secret } = parseInvitationLink(await panel.getByLabel('Invitation link').inputValue());
+    const { id } = await redeemInvitation(origin, secret, '<b>');
+    await panel.getByText(`Joined: ${id}`).waitFor();
+    await panel.getByRole('button', { name: 'Withdraw' }).last().click();
+    await panel.getByRole('img').waitFor({ state: 'detached' });
+    expect(await reasonOf(redeemInvitation(origin, secret))).toBe('withdrawn');
   });
 
   test('joining has a rate limit, which leaves the operator alone', async () => {

@@ -75,6 +75,19 @@ describe.each(['websocket', 'fetch'] as const)('over %s', (carrier) => {
   });
 });
 
+test('over fetch, a message does not wait for the answer to the one before', async () => {
+  const connection = await connect({ carriers: ['fetch'] });
+  const heard: string[] = [];
+  onTestFinished(running.site.broker.subscribe('prompt', ({ subject }) => heard.push(subject)));
+  await running.site.broker.flush();
+  vi.stubGlobal('fetch', (url: string, init: object) => network.fetch(url, init).then(() => new Promise(() => {})));
+  onTestFinished(() => void vi.stubGlobal('fetch', network.fetch));
+  for (const count of [1, 2]) {
+    connection.publish('prompt', new Uint8Array());
+    await until('it arrives', () => heard.length === count, 10);
+  }
+});
+
 test.each([
   ['missing', undefined],
   [
@@ -108,17 +121,20 @@ async function openFetchTunnel(headers = {}) {
   return { response, post, close: () => closing.abort() };
 }
 
-test('a repeated upload is passed on once, and a gap or an excess is refused', async () => {
+test('uploads are passed on once and in order, and a wild offset or an excess is refused', async () => {
   const { post } = await openFetchTunnel();
   const heard: string[] = [];
   onTestFinished(running.site.broker.subscribe('once', ({ data }) => heard.push(Buffer.from(data).toString())));
   await running.site.broker.flush();
   const text = 'CONNECT {}\r\nPUB once 1\r\na\r\nPUB once 1\r\nb\r\n';
   for (const part of [text.slice(0, 30), text.slice(0, 30), text]) expect((await post(0, part)).status).toBe(204);
-  expect((await post(text.length, 'PUB once 1\r\nc\r\n')).status).toBe(204);
-  await until('the last arrives', () => heard.includes('c'));
-  expect(heard).toEqual(['a', 'b', 'c']);
-  for (const offset of [1000, -1, 'x']) expect((await post(offset, 'PING\r\n')).status).toBe(409);
+  const [third, fourth] = ['c', 'd'].map((letter) => `PUB once 1\r\n${letter}\r\n`);
+  const early = post(text.length + third.length, fourth);
+  await sleep(0.05);
+  expect([(await post(text.length, third)).status, (await early).status]).toEqual([204, 204]);
+  await until('the last arrives', () => heard.length === 4);
+  expect(heard).toEqual(['a', 'b', 'c', 'd']);
+  for (const offset of [1e9, -1, 'x']) expect((await post(offset, 'PING\r\n')).status).toBe(409);
   expect((await post(0, new Uint8Array(TUNNEL_LIMITS.postBytes + 1))).status).toBe(413);
   expect((await fetch(`${origin}${TUNNEL_PATH}/other?offset=0`, { method: 'POST', body: 'x' })).status).toBe(404);
 });
@@ -129,11 +145,13 @@ test('a client that reads nothing holds the broker back, and then gets everythin
   subscribe('net.client.socket', noteSocket);
   onTestFinished(() => void unsubscribe('net.client.socket', noteSocket));
   const { response, post } = await openFetchTunnel();
-  await post(0, 'CONNECT {"verbose":false}\r\nSUB flood 1\r\n');
+  await post(0, 'CONNECT {"verbose":false}\r\nSUB flood 1\r\nPING\r\n');
   const { broker } = running.site;
   const message = new Uint8Array(800_000);
   const reader = (response.body as ReadableStream<Uint8Array>).getReader();
-  let receivedBytes = (await reader.read()).value?.length ?? 0;
+  // The answer to the ping shows that the broker has the subscription.
+  for (let heard = ''; !heard.includes('PONG'); ) heard += Buffer.from((await reader.read()).value as Uint8Array);
+  let receivedBytes = 0;
   const toBroker = sockets.find(({ remotePort }) => remotePort === Number(new URL(membership.nats).port)) as Socket;
   for (let count = 0; count < 80; count++) broker.publish('flood', message);
   await broker.flush();
