@@ -107,3 +107,27 @@ test('a device that waits for a round still leaves a server that stops, and lose
     '4 west',
   ]);
 }, 120_000);
+
+test('rounds over a slow link that is reset leave every device with the same adapter', async () => {
+  const lab = await testSite();
+  const settings = { share: 'all', steps: 4, roundEverySteps: 2, roundDeadlineS: 600, tokens: 8 };
+  const job = { ...DEMO_JOB, ...settings, evaluateEverySteps: null };
+  const coordinator = await lab.coordinator({ job, costModel: 'queued' });
+  const site = await until('it leads', () => coordinator.site());
+  const api = new ApiClient({ url: coordinator.url, token: 'test-token' });
+  const relay = await lab.relay();
+  relay.shape({ bitsPerS: 400e3, delayS: 0.1 });
+  const config = { training: { threads: 1 }, reportIntervalS: 5 };
+  await Promise.all([lab.device('near', config), lab.device('far', config, relay.url)]);
+  // With no server yet, neither can begin before the other is awaited.
+  await until('both are ready', () => ['near', 'far'].every((id) => site.agent(id)?.job?.state === 'ready'));
+  await lab.server('edge', config);
+  await until('a round is due', () => (site.agent('far')?.steps ?? 0) >= 2);
+  relay.reset();
+  await until('both have finished', () => ['near', 'far'].every((id) => site.agent(id)?.state === 'finished'), 150);
+
+  const { latest } = await api.request('GET', `${API}/rounds/record?job=${job.id}`, jobRoundsSchema);
+  expect(latest?.devices.map(({ rounds }) => rounds)).toEqual([2, 2]);
+  const [near, far] = await Promise.all(['near', 'far'].map((id) => downloadCheckpoint(api, job.id, id)));
+  expect(weightsIn(far)).toEqual(weightsIn(near));
+}, 200_000);
