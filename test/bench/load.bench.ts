@@ -1,5 +1,5 @@
 // One coordinator process under scripted agents that each report, and record a step, every 5 s, with ±1 dB of noise on
-// every gain. `npm run bench -- load soak [MINUTES]` holds the largest fleet for 30 minutes instead.
+// every gain. `npm run bench -- load soak [MINUTES] [INTERVAL_S]` holds the largest fleet for 30 minutes instead.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
@@ -13,7 +13,8 @@ import { usageOf } from './process-usage.js';
 import { withSite } from './site.js';
 import { figure, target } from './target.js';
 
-const INTERVAL_S = 5;
+const INTERVAL_S = Number(process.argv[4] ?? 5);
+const SETTLE_S = 15;
 const WATCH_S = 60;
 const DEVICES_PER_SERVER = 49;
 
@@ -60,14 +61,13 @@ function underLoad<T>(agents: number, work: (loaded: Loaded) => Promise<T>) {
     });
     const crowd = await startCrowd({ url: nats, site: 'default' }, scenario, INTERVAL_S, 1);
     try {
-      await sleep(3 * INTERVAL_S);
       const isPlanned = async () => {
         // Fetching a large plan is itself a load.
         await sleep(INTERVAL_S);
         return (await running.api.plan()).devices.length > 0.98 * scenario.devices.length;
       };
-      await until('the fleet is planned', isPlanned, 120);
-      await sleep(3 * INTERVAL_S);
+      await until('the fleet is planned', isPlanned, 240);
+      await sleep(SETTLE_S);
       return await work({ ...running, crowd });
     } finally {
       await crowd.stop();
