@@ -11,6 +11,7 @@ import type { Settings } from '../../shared/protocol/settings.js';
 export function stabilityFor({ costModel, stability }: Settings, job: Job, model: ModelShape): Stability | undefined {
   if (costModel !== 'queued') return undefined;
   if (stability === 'none' || (job.workload === 'lora' && job.share !== 'server')) return 'none';
-  const isOfOtherModel = job.workload === 'lora' && (stability?.model ?? job.model) !== job.model;
-  return stability && !isOfOtherModel && fitsModel(stability, model.layers) ? stability : undefined;
+  if (typeof stability !== 'object') return undefined;
+  const isOfOtherModel = job.workload === 'lora' && (stability.model ?? job.model) !== job.model;
+  return !isOfOtherModel && fitsModel(stability, model.layers) ? stability : undefined;
 }

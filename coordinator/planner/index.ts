@@ -97,7 +97,7 @@ function isBeyondBound(scenario: Scenario, { settings }: Decision): boolean {
 
 async function planByProposal(scenario: ScaledScenario, propose: Propose, options: PlanOptions): Promise<Plan> {
   const { seed = 1, budgetMs, previous } = options;
-  const method = options.method && isOwnMethod(options.method) ? options.method : (`${OWN_PREFIX}method` as const);
+  const method = options.method && isOwnMethod(options.method) ? options.method : (`${OWN_PREFIX}function` as const);
   // A copy, so that a method cannot change what it is scored by.
   const given = structuredClone(scenario);
   const startMs = performance.now();

@@ -1,7 +1,6 @@
 // The cost formulas of docs/reference/cost-models.md, as plainly as they can be written. Faster copies are tested against these.
 // Powers are written as products, which run several times faster than `**`.
 
-import { dbmToWatts } from '../base/units.js';
 import type { DeviceSetting, Prediction, Totals } from './plan.js';
 import type {
   ClockPoint,
@@ -14,7 +13,7 @@ import type {
   Server,
   Weights,
 } from './scenario.js';
-import { type Stability, valueAtCut } from './stability.js';
+import { type StatedStability, valueAtCut } from './stability.js';
 
 type StepSize = Pick<Device, 'batch' | 'tokens'>;
 export type CostContext = Pick<Scenario, 'costModel' | 'model' | 'lipschitz' | 'stability' | 'noiseDbmPerHz'>;
@@ -99,6 +98,14 @@ export function shannonBitsPerS(bandwidthHz: number, signalToNoise: number): num
   return (bandwidthHz * Math.log1p(signalToNoise)) / Math.LN2;
 }
 
+export const NEPERS_PER_DB = Math.LN10 / 10;
+const DBM_OF_A_WATT = 30;
+
+/** g/N₀, in hertz per watt. */
+export function gainOverNoiseOf(noiseDbmPerHz: number, gainDb: number): number {
+  return Math.exp((gainDb - noiseDbmPerHz + DBM_OF_A_WATT) * NEPERS_PER_DB);
+}
+
 export interface LinkRates {
   uplinkBitsPerS: number;
   /** Infinite when the server states no transmit power. */
@@ -112,7 +119,7 @@ export function linkCapacity(
   server: Server,
   { bandwidthHz, txPowerW }: DeviceSetting,
 ): LinkRates {
-  const gainOverNoise = 1 / dbmToWatts(noiseDbmPerHz - device.gainsDb[server.id]);
+  const gainOverNoise = gainOverNoiseOf(noiseDbmPerHz, device.gainsDb[server.id]);
   return {
     uplinkBitsPerS: shannonBitsPerS(bandwidthHz, (gainOverNoise * txPowerW) / bandwidthHz),
     downlinkBitsPerS: server.txPowerW
@@ -126,8 +133,8 @@ export function stabilityBound({ lipschitz, model }: CostContext, samples: numbe
 }
 
 /** What the scenario puts in place of the bound. Only `queued` reads it. */
-export function statedStability({ costModel, stability }: CostContext): Stability | undefined {
-  return costModel === 'queued' ? stability : undefined;
+export function statedStability({ costModel, stability }: CostContext): StatedStability | undefined {
+  return costModel === 'queued' && stability !== 'bound' ? stability : undefined;
 }
 
 /** S. The bound has no value with every layer kept, so there it is the deepest cut's. */

@@ -22,10 +22,12 @@ export const stabilityCurveSchema = z.object({
 export type StabilityCurve = z.infer<typeof stabilityCurveSchema>;
 
 export const stabilitySchema = z.union(
-  [stabilityCurveSchema, z.literal('none')],
-  'is "none", or a curve as `edgesplit stability --json` prints it: { byCut: [{ layers, value }, …] }',
+  [stabilityCurveSchema, z.enum(['bound', 'none'])],
+  'is "bound", "none", or a curve as `edgesplit stability --json` prints it: { byCut: [{ layers, value }, …] }',
 );
 export type Stability = z.infer<typeof stabilitySchema>;
+/** What takes the place of the bound. */
+export type StatedStability = Exclude<Stability, 'bound'>;
 
 /** Straight between the measured cuts, and level beyond the first and the last. */
 export function valueAtCut({ byCut }: StabilityCurve, cut: number): number {
@@ -39,9 +41,8 @@ export function fitsModel({ modelLayers, byCut }: StabilityCurve, layers: number
   return (modelLayers ?? layers) === layers && byCut[byCut.length - 1].layers <= layers;
 }
 
-export function termOf(stability: Stability | undefined): StabilityTerm {
-  if (stability === undefined) return 'bound';
-  return stability === 'none' ? 'none' : 'measured';
+export function termOf(stability: Stability = 'bound'): StabilityTerm {
+  return typeof stability === 'string' ? stability : 'measured';
 }
 
 const SENTENCES: Record<StabilityTerm, string> = {

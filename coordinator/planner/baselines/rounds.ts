@@ -9,7 +9,7 @@ import { type Allocation, type Association, cheapest, costOf, type Instance } fr
 /** Rounds end when one gains nothing. This only caps their time. */
 const MOST_ROUNDS = 20;
 /** A round must lower the objective by this fraction to be kept. */
-const LEAST_GAIN = 1e-6;
+const LEAST_ROUND_GAIN = 1e-6;
 
 export type Trace = NonNullable<Plan['trace']>;
 
@@ -40,7 +40,7 @@ async function descend(instance: Instance, start: Association, allocate: Allocat
     if (!end || instance.remainingMs() <= 0) break;
     const next = allocate(end.association);
     const objective = costOf(instance, next);
-    if (!(objective < objectives[round - 1] * (1 - LEAST_GAIN))) break;
+    if (!(objective < objectives[round - 1] * (1 - LEAST_ROUND_GAIN))) break;
     present = next;
     objectives.push(objective);
     trace.push(...inRound(round + 1, next.trace));

@@ -17,6 +17,7 @@ export interface CutRange {
 /** Whether the device lists a placement, and its pin leaves it. A pinned cut rules out sending tokens instead. */
 export function allows(device: Device, placement: Placement): boolean {
   const { pin } = device;
+  if (!device.placements && !pin) return placement === 'split';
   const listed = placementsOf(device);
   if (!listed.includes(placement) || (pin?.placement ?? placement) !== placement) return false;
   return placement !== 'server' || pin?.layers === undefined || !listed.includes('split');

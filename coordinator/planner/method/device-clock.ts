@@ -14,8 +14,10 @@ export function bestClockHz(unit: ComputeSpec, clocks: UsableClocks, secondCost:
   const idealHz = clamp(Math.cbrt(secondCost / (2 * energyRate * unit.kappa)), lowHz, highHz);
   if (!levelsHz) return idealHz;
   // Under the cubic law only the two levels around the ideal clock can win.
-  const above = levelsHz.findIndex((hz) => hz >= idealHz);
-  const [first, last] = unit.clockTable ? [0, levelsHz.length - 1] : [Math.max(0, above - 1), above];
+  let above = 0;
+  while (levelsHz[above] < idealHz) above++;
+  const first = unit.clockTable ? 0 : Math.max(0, above - 1);
+  const last = unit.clockTable ? levelsHz.length - 1 : above;
   let bestHz = highHz;
   let least = Infinity;
   for (let level = last; level >= first; level--) {

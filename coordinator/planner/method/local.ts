@@ -35,6 +35,7 @@ export function localClockHz(scenario: Scenario, rates: Rates, device: Device): 
 export function withLocalFallback(scenario: ScaledScenario, decision: Decision): Decision {
   const fallsBack = (device: Device, index: number): boolean =>
     !decision.settings[index] && allows(device, 'local') && usableClocks(device) !== undefined;
+  if (decision.settings.length > 0 && !decision.settings.includes(undefined)) return decision;
   if (!scenario.devices.some(fallsBack)) return decision;
   const rates = ratesOf(scenario);
   const settings = scenario.devices.map((device, index) =>
@@ -54,8 +55,8 @@ export function leastLocalCost(scenario: ScaledScenario, rates: Rates, device: D
 
 /** What the `local` devices of a decision add to a bound on the others. */
 export function localBound(scenario: ScaledScenario, { settings }: Decision): number {
+  if (!settings.some((setting) => setting?.placement === 'local')) return 0;
   const local = scenario.devices.filter((_, index) => settings[index]?.placement === 'local');
-  if (local.length === 0) return 0;
   const rates = ratesOf(scenario, VANISHING_TIE_BREAK);
   return local.reduce((sum, device) => sum + leastLocalCost(scenario, rates, device), 0);
 }

@@ -34,6 +34,7 @@ export function overMaxDelay(
   method: Method,
   predictions: Predictions,
 ): NonNullable<Plan['overMaxDelay']> {
+  if (scenario.devices.every(({ maxDelayS }) => maxDelayS === undefined)) return [];
   const open = openServers(scenario.servers);
   const causeOf = (device: Device, maxDelayS: number): string => {
     const quickestS = quickestStepS(scenario, device, open);

@@ -39,7 +39,7 @@ const BACKTRACKING_FACTOR = 0.3;
 const EVALUATION_NOISE = 1e-8;
 
 /** Prices stay above this part of a typical variable cost, so that they can climb back in a few steps. */
-const LOWEST_PRICE = 1e-7;
+const PRICE_FLOOR = 1e-7;
 /** Enough devices for a median, and few enough that sorting them takes no time. */
 const SAMPLE_SIZE = 255;
 /** A device counts as at most this many typical ones, so that one absurd report does not loosen every tolerance. */
@@ -103,7 +103,7 @@ export class DualAscent {
     const typical = costs[(size - 1) >> 1];
     const total = costs.reduce((sum, cost) => sum + Math.min(cost, OUTLIER_CAP * typical), 0);
     this.costScale = (deviceCount * total) / size;
-    this.lowestPrice = LOWEST_PRICE * typical;
+    this.lowestPrice = PRICE_FLOOR * typical;
   }
 
   /** Starts from the last evaluation, and stops early once the bound passes `goal`. Returns whether it converged. */

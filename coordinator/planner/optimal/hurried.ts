@@ -2,10 +2,10 @@
 // devices' choices sends most of the fleet there. This needs no prices, and takes a few quick passes over the links.
 import { dbmToWatts } from '../../../shared/base/units.js';
 import { usableClocks } from '../../../shared/planning/clocks.js';
-import { flopsPerS, uplinkBits } from '../../../shared/planning/cost.js';
+import { flopsPerS, NEPERS_PER_DB, uplinkBits } from '../../../shared/planning/cost.js';
 import { minTxPowerOf } from '../../../shared/planning/scenario.js';
 import type { Lagrangian } from './lagrangian.js';
-import { NEPERS_PER_DB, softPlusLimit } from './link-cost.js';
+import { softPlusLimit } from './link-cost.js';
 import { timeIndex } from './prices.js';
 import type { PrimalSearch } from './primal-search.js';
 import type { Problem } from './problem.js';

@@ -129,10 +129,14 @@ class Solve {
     this.ascent.addCommonClockPenalty();
   }
 
-  findPrices(): void {
+  private evaluateAtGuess(): void {
     const layout = roughLayout(this.problem);
     guessPrices(this.resources, this.lagrangian, layout);
     this.evaluateFrom(layout, COOLING[0].temperature);
+  }
+
+  findPrices(): void {
+    this.evaluateAtGuess();
     this.maximiseDual();
   }
 
@@ -166,13 +170,17 @@ class Solve {
     });
   }
 
+  private keepSane(primal: PrimalSearch): void {
+    if (this.isLate() && !(primal.incumbent.cost <= this.ascent.bestBound * (1 + SANE_GAP)))
+      offerHurried(primal, this.lagrangian);
+  }
+
   /** The best layout at settled prices, with no regard to where devices were. */
   private afresh(): PrimalSolution {
     const primal = new PrimalSearch(this.resources, this.lagrangian, roundChoices(this.lagrangian), this.isLate);
     this.search(primal);
     this.branch(primal);
-    if (this.isLate() && !(primal.incumbent.cost <= this.ascent.bestBound * (1 + SANE_GAP)))
-      offerHurried(primal, this.lagrangian);
+    this.keepSane(primal);
     if (this.problem.scenario.costModel === 'paper' && !this.isLate())
       primal.offer(polishCuts(this.resources, primal.incumbent.layout));
     return primal.incumbent;
@@ -181,6 +189,14 @@ class Solve {
   cold(): Layout {
     this.findPrices();
     return this.afresh().layout;
+  }
+
+  sketch(): Layout {
+    this.evaluateAtGuess();
+    this.ascent.runStage(COOLING[0]);
+    const primal = new PrimalSearch(this.resources, this.lagrangian, roundChoices(this.lagrangian), this.isLate);
+    this.keepSane(primal);
+    return primal.incumbent.layout;
   }
 
   warm(previous: Plan): Layout {
@@ -268,6 +284,12 @@ export function solveOptimal(scenario: ScaledScenario, options: SolveOptions): P
 export function decideOptimal(scenario: ScaledScenario, options: SolveOptions): Decision {
   const solve = begin(scenario, options);
   return solve.resources.decide(solve.problem.deviceCount === 0 ? emptyLayout(solve.problem) : solve.cold());
+}
+
+/** The choices at rough prices, with no search: a start for a caller that searches by another cost anyway. */
+export function sketchOptimal(scenario: ScaledScenario, options: SolveOptions): Decision {
+  const solve = begin(scenario, options);
+  return solve.resources.decide(solve.problem.deviceCount === 0 ? emptyLayout(solve.problem) : solve.sketch());
 }
 
 /** A bound from prices alone, for a plan that another method made. */

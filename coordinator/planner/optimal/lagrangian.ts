@@ -19,32 +19,32 @@ const LEAST_VARIABLE_COST = 1e-12;
 
 /** For each link, a lower bound on one part of its cost, and the price at which that was found. */
 class CachedBounds {
-  private readonly cost: Float64Array;
-  private readonly price: Float64Array;
+  /** A link's cost and then its price, side by side, since they are always read together. */
+  private readonly pairs: Float64Array;
 
   constructor(linkCount: number) {
-    this.cost = new Float64Array(linkCount);
-    this.price = new Float64Array(linkCount);
+    this.pairs = new Float64Array(2 * linkCount);
   }
 
   has(link: number): boolean {
-    return this.price[link] !== 0;
+    return this.pairs[2 * link + 1] !== 0;
   }
 
   set(link: number, cost: number, price: number): void {
-    this.cost[link] = cost;
-    this.price[link] = price;
+    this.pairs[2 * link] = cost;
+    this.pairs[2 * link + 1] = price;
   }
 
   /** A cost is concave and rising in its price, so it falls at most in proportion to it. */
   at(link: number, price: number): number {
-    const cachedPrice = this.price[link];
-    return price >= cachedPrice ? this.cost[link] : (this.cost[link] * price) / cachedPrice;
+    const cost = this.pairs[2 * link];
+    const cachedPrice = this.pairs[2 * link + 1];
+    return price >= cachedPrice ? cost : (cost * price) / cachedPrice;
   }
 
   /** Falls back to 0, which bounds any cost. */
   reset(): void {
-    this.cost.fill(0);
+    for (let at = 0; at < this.pairs.length; at += 2) this.pairs[at] = 0;
   }
 }
 
@@ -124,7 +124,9 @@ export class Lagrangian {
   /** Evaluates the dual function at the present prices. */
   evaluate(): void {
     const { choices, prices } = this;
-    this.value = -prices.reduce((total, price) => total + price, 0);
+    let allPrices = 0;
+    for (let at = 0; at < prices.length; at++) allPrices += prices[at];
+    this.value = -allPrices;
     this.smoothedValue = this.value;
     choices.count = 0;
     for (let device = 0; device < this.problem.deviceCount; device++) this.solveSubproblem(device);

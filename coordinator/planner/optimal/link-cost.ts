@@ -1,7 +1,7 @@
 // The cost of a link as a function of its band, with the transmit power at its best. A band is a fraction of the server's.
 
 import { dbmToWatts } from '../../../shared/base/units.js';
-import { downlinkBits, uplinkBits } from '../../../shared/planning/cost.js';
+import { downlinkBits, NEPERS_PER_DB, uplinkBits } from '../../../shared/planning/cost.js';
 import { minTxPowerOf } from '../../../shared/planning/scenario.js';
 import type { Problem } from './problem.js';
 import { UNSET_DOUBLE } from './storage.js';
@@ -10,7 +10,6 @@ import { UNSET_DOUBLE } from './storage.js';
 const TOLERANCE = 5e-4;
 /** Band and power are found by fixed-point iteration. This only guards against input for which it does not converge. */
 const MOST_ITERATIONS = 60;
-export const NEPERS_PER_DB = Math.LN10 / 10;
 /** A new link's iteration starts from a guess: an SNR of about 20 dB, or failing that a tenth of the band. */
 const GUESSED_NATS = 5;
 const GUESSED_BAND = 0.1;
@@ -78,6 +77,7 @@ export class LinkCosts {
     this.airSecondCost = isPaper ? perDevice() : problem.secondCost;
     this.minPowerW = perDevice();
     this.maxPowerW = perDevice();
+    this.logMaxPowerW = perDevice();
     this.uplinkNats = perDevice();
     this.downlinkNats = perDevice();
     this.bandwidthHz = new Float64Array(scenario.servers.map(({ bandwidthHz }) => bandwidthHz));
@@ -86,7 +86,6 @@ export class LinkCosts {
     for (let device = 0; device < deviceCount; device++) this.readDevice(device);
     this.logNoiseW = this.noiseW.map(Math.log);
     this.logServerPowerW = this.serverPowerW.map(Math.log);
-    this.logMaxPowerW = this.maxPowerW.map(Math.log);
   }
 
   private readDevice(device: number): void {
@@ -95,6 +94,7 @@ export class LinkCosts {
     const cut = this.problem.lowCut[device];
     this.minPowerW[device] = minTxPowerOf(spec);
     this.maxPowerW[device] = spec.maxTxPowerW;
+    this.logMaxPowerW[device] = Math.log(spec.maxTxPowerW);
     this.uplinkNats[device] = (uplinkBits(model, spec, cut) * Math.LN2) / (spec.uplinkEfficiency ?? 1);
     this.downlinkNats[device] = (downlinkBits(model, spec, cut) * Math.LN2) / (spec.downlinkEfficiency ?? 1);
   }

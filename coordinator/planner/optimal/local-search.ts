@@ -16,7 +16,7 @@ const MOST_PARTNERS = 12;
 /** A descent ends when a pass moves nothing. This only caps its time. */
 const MOST_PASSES = 30;
 /** A move must save this fraction of its server's cost, or rounding errors could move a device back and forth. */
-const LEAST_GAIN = 1e-10;
+const LEAST_MOVE_GAIN = 1e-10;
 /**
  * Annealing accepts a rise of up to temperature · u/(this − u), for a uniform u. That stands in for the Metropolis
  * rule's −temperature · ln u without a logarithm, and never exceeds ten temperatures.
@@ -219,7 +219,7 @@ export class LocalSearch {
     const { first } = this.candidates;
     const from = serverOf[chosen[device]];
     const examinedAt = this.examinedAt[device];
-    let least = -LEAST_GAIN * this.serverCost[from];
+    let least = -LEAST_MOVE_GAIN * this.serverCost[from];
     let bestNext = none;
     let bestPartnerNext = none;
     for (let next = first[device]; next < first[device + 1]; next++) {

@@ -66,7 +66,7 @@ export class Problem {
     this.open = openServers(servers);
     this.serverCosts = servers.map((each) => serverCostOf(each, usableClocks(each) ?? STOPPED, rates.energy, isPaper));
     this.serverCount = servers.length;
-    this.serverIdlePowerW = Float64Array.from(servers, ({ idlePowerW }) => idlePowerW);
+    this.serverIdlePowerW = new Float64Array(servers.map(({ idlePowerW }) => idlePowerW));
     this.layers = model.layers;
     this.layersWithHead = new Float64Array(devices.length);
     this.position = new Int32Array(devices.length);

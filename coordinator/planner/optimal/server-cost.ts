@@ -23,7 +23,7 @@ const MOST_SLICE_ITERATIONS = 20;
 const LOAD_TOLERANCE = 1e-9;
 const MOST_PRICE_ITERATIONS = 50;
 /** Stands for zero, as a fraction of the highest price, on a server with time to spare. `bestSlice` divides by it. */
-const LOWEST_PRICE = 1e-30;
+const SPARE_TIME_PRICE = 1e-30;
 
 /** The work that a server's devices leave to it. `shares` is filled in by `allocate`. */
 export interface Workloads {
@@ -309,7 +309,7 @@ class ClockPerSliceCost extends ClockLevelsCost {
         load += shares[at];
         slope += shares[at] / (2 * price + 6 * flops[at] * energy * shares[at]);
       }
-      const next = clamp(price + (load * (load * load - 1)) / (2 * slope), LOWEST_PRICE * highest, highest);
+      const next = clamp(price + (load * (load * load - 1)) / (2 * slope), SPARE_TIME_PRICE * highest, highest);
       if (Math.abs(load - 1) < LOAD_TOLERANCE || next === price) break;
       price = next;
     }

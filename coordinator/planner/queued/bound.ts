@@ -13,8 +13,8 @@ import { bestClockHz, flopCost } from '../method/device-clock.js';
 import { leastLocalCost } from '../method/local.js';
 import { type Rates, ratesOf, VANISHING_TIE_BREAK } from '../method/scales.js';
 import type { Problem } from '../optimal/problem.js';
-import type { CellPrices } from './cell-model.js';
 import { fixedS } from './cell-simulation.js';
+import type { Cells } from './cells.js';
 import { linkTiming } from './link-timing.js';
 
 /** The values of τ/θ that are tried. The first needs no price. */
@@ -26,6 +26,8 @@ const CLOCK_BLOCKS = 8;
 const CUT_BLOCKS = 32;
 /** A mean over some tens of steps can lie this far under the true one, and the bound should hold for that too. */
 const SAMPLING_MARGIN = 0.02;
+
+type Searched = Pick<Cells, 'prices' | 'chosen'>;
 
 interface ClockBlock {
   flopS: number;
@@ -61,15 +63,15 @@ class Bound {
   private readonly layerCosts = new Float64Array(LONE_PARTS.length);
   private readonly problem: Problem;
   private readonly rates: Rates;
-  private readonly prices: readonly CellPrices[] | undefined;
+  private readonly fleet: Searched | undefined;
   private readonly blocks: ClockBlock[][];
   /** A measured curve may dip, so each cut takes the least of itself and the deeper ones. */
   private readonly leastCurveCosts: Float64Array | undefined;
 
-  constructor(problem: Problem, prices: readonly CellPrices[] | undefined) {
+  constructor(problem: Problem, fleet: Searched | undefined) {
     this.problem = problem;
     this.rates = ratesOf(problem.scenario, VANISHING_TIE_BREAK);
-    this.prices = prices;
+    this.fleet = fleet;
     this.leastCurveCosts = problem.curveCosts?.map((_, cut, costs) => Math.min(...costs.subarray(cut)));
     this.blocks = problem.scenario.servers.map((server) => clockBlocks(server, this.rates.energy));
   }
@@ -86,13 +88,16 @@ class Bound {
     const { problem, least, layerCosts } = this;
     const spec = problem.specOf(device);
     const server = problem.linkServer[link];
-    const cell = this.prices?.[server];
+    const cell = this.fleet?.prices[server];
     const timing = linkTiming(problem.scenario, spec, problem.scenario.servers[server], lowCut);
     const linkS = fixedS(timing) + timing.upNatS / Math.log1p(timing.snrPerW * spec.maxTxPowerW) + timing.downS;
     const secondCost = this.secondCost(spec);
     const withoutTieBreak = this.rates.stability / problem.rates.stability;
     const timePrice = cell ? cell.price * cell.serverPart : 0;
     const downPayment = cell ? cell.price * cell.downPart * timing.downS : 0;
+    let leastFlopCost = Infinity;
+    for (const block of this.blocks[server])
+      leastFlopCost = Math.min(leastFlopCost, block.flopCost + secondCost * block.flopS);
     const stride = Math.ceil((highCut - lowCut + 1) / CUT_BLOCKS);
     for (let cut = lowCut; cut <= highCut; cut += stride) {
       const cutCost = withoutTieBreak * (this.leastCurveCosts?.[cut] ?? problem.stabilityCostAt(device, cut));
@@ -100,10 +105,11 @@ class Bound {
       // Prices only add to a cost, so the last factor's least is the highest. Deeper cuts have a higher `loneCost`.
       if (loneCost >= least[least.length - 1]) return;
       const flops = problem.serverFlops(device, Math.min(highCut, cut + stride - 1));
+      if (loneCost + leastFlopCost * flops >= least[least.length - 1]) continue;
       for (const block of this.blocks[server]) {
         const serviceS = flops * block.flopS;
         const unpriced = loneCost + block.flopCost * flops + secondCost * serviceS;
-        for (let factor = 0; factor < least.length; factor++) {
+        for (let factor = least.length - 1; factor >= 0 && unpriced < least[factor]; factor--) {
           const payment = PRICE_FACTORS[factor] * (timePrice * serviceS + downPayment);
           let cost = unpriced;
           for (let part = 1; part < LONE_PARTS.length && payment > 0 && cost < least[factor]; part++) {
@@ -128,7 +134,10 @@ class Bound {
       this.layerCosts[at] = problem.layerFlops[device] * flopCost(spec, clockHz, loneRate, rates.energy);
     });
     const maySendTokens = allows(spec, 'server');
-    for (let link = problem.firstLink[device]; link < problem.firstLink[device + 1]; link++) {
+    const [start, end] = [problem.firstLink[device], problem.firstLink[device + 1]];
+    // The link that the search chose goes first, so that it can prune the others.
+    let link = Math.max(start, this.fleet?.chosen[device].route.link ?? start);
+    for (let turn = start; turn < end; turn++, link = link + 1 < end ? link + 1 : start) {
       if (problem.lowCut[device] > 0) this.tryLink(device, link, problem.lowCut[device], problem.highCut[device]);
       if (maySendTokens) this.tryLink(device, link, 0, 0);
     }
@@ -136,7 +145,7 @@ class Bound {
 
   solve(isLate: () => boolean): number {
     const { problem } = this;
-    const allPrices = (this.prices ?? []).reduce(
+    const allPrices = (this.fleet?.prices ?? []).reduce(
       (sum, cell) => sum + cell.price * (cell.serverPart + cell.downPart),
       0,
     );
@@ -155,11 +164,7 @@ class Bound {
   }
 }
 
-/** It holds at any `prices`, and with none. It leaves `maxDelayS` out, which can only raise a cost. */
-export function queuedLowerBound(
-  problem: Problem,
-  prices: readonly CellPrices[] | undefined,
-  isLate: () => boolean,
-): number {
-  return Math.max(0, new Bound(problem, prices).solve(isLate)) || 0;
+/** It holds at the prices of any search, and with none. It leaves `maxDelayS` out, which can only raise a cost. */
+export function queuedLowerBound(problem: Problem, fleet: Searched | undefined, isLate: () => boolean): number {
+  return Math.max(0, new Bound(problem, fleet).solve(isLate)) || 0;
 }

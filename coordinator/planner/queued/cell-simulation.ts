@@ -141,10 +141,9 @@ export class CellSimulation {
     let served = -1;
     let serviceEndS = Infinity;
     let unfinished = players.length;
-    let played = 0;
-    const mostPlayed = MOST_STEPS_RATIO * wantedSteps * players.length;
+    const mostPlayed = this.stepsPlayed + MOST_STEPS_RATIO * wantedSteps * players.length;
 
-    while (unfinished > 0 && played < mostPlayed) {
+    while (unfinished > 0 && this.stepsPlayed < mostPlayed) {
       const thinkEndS = thinking.keys[0];
       const upEndS = sending.size > 0 ? nowS + (sending.keys[0] - upVirtualS) * upClaims : Infinity;
       const downEndS = receiving.size > 0 ? nowS + (receiving.keys[0] - downVirtualS) * downClaims : Infinity;
@@ -207,14 +206,14 @@ export class CellSimulation {
       upS[ended] += arrivedAtS[ended] - sentAtS[ended];
       serverS[ended] += servedAtS[ended] - arrivedAtS[ended];
       downS[ended] += nowS - servedAtS[ended];
-      played++;
-      if (++steps[ended] === wantedSteps) unfinished--;
+      // V8 compiles this loop during the first play, and starts over at any operation that has not run by then.
+      this.stepsPlayed++;
+      unfinished -= ++steps[ended] === wantedSteps ? 1 : 0;
       // Time on a link that no one shares delays the next step just as local work does, so it is played with that.
       const { localS, timing, seed } = players[ended];
       const jitter = JITTER * JITTERS[(seed * JITTER_STRIDE + steps[ended]) & JITTER_MASK];
       thinking.push(nowS + localS * (1 + jitter) + fixedS(timing), ended);
     }
-    this.stepsPlayed += played;
     return nowS;
   }
 }

@@ -45,8 +45,15 @@ export interface Choice {
   /** Local energy, stability and any switching cost. For a `local` device, everything. */
   ownCost: number;
   /** Corrections to the claims that the cell's model gives it: a part of its step, and a factor. */
-  graceShift: number;
-  claimFactor: number;
+  correction: { graceShift: number; claimFactor: number };
+}
+
+const UNCORRECTED = { graceShift: 0, claimFactor: 1 };
+
+/** Written out, since V8 gives a spread copy another shape, and the model's compiled code knows only one. */
+export function withCorrection(choice: Choice, change: Partial<Choice['correction']>): Choice {
+  const { route, cut, level, localS, serverFlops, ownCost, correction } = choice;
+  return { route, cut, level, localS, serverFlops, ownCost, correction: { ...correction, ...change } };
 }
 
 /** Where each device was in the previous plan, and what it costs to be anywhere else. */
@@ -158,8 +165,7 @@ export class Choices {
         problem.rates.energy * clocks.dynamicPowerW(level) * localS +
         problem.stabilityCostAt(device, cut) +
         this.switchingCost(device, route.server, cut),
-      graceShift: 0,
-      claimFactor: 1,
+      correction: UNCORRECTED,
     };
   }
 
@@ -202,8 +208,7 @@ export class Choices {
         rates.stability * stability +
         this.lateCost[device] * lateS +
         this.switchingCost(device, NOWHERE, layers),
-      graceShift: 0,
-      claimFactor: 1,
+      correction: UNCORRECTED,
     };
   }
 }

@@ -36,7 +36,7 @@ export function playersOf(
   const bandPart = (model.upPart + model.downPart) / (model.serverPart + model.upPart + model.downPart);
 
   let strongest = 0;
-  const players = members.map(({ route, localS, graceShift, claimFactor }, at): Player => {
+  const players = members.map(({ route, localS, correction: { graceShift, claimFactor } }, at): Player => {
     const { device, timing, txPowerW } = route;
     const limitS = modelLimitS[device];
     const isPressed = quickS[at] > NEAR_LIMIT * limitS;

@@ -4,7 +4,7 @@ import { weightedCost } from '../../../shared/planning/cost.js';
 import type { Predictions } from '../method/decision.js';
 import { quickestStepS } from '../method/over-max-delay.js';
 import type { Cells } from './cells.js';
-import type { Choices } from './choices.js';
+import { type Choices, withCorrection } from './choices.js';
 import { predictionSteps } from './predict.js';
 
 /** Plans aim this far under a limit, since a played step is off by about as much. */
@@ -73,11 +73,11 @@ export function steerToDelayLimits(fleet: Cells, isLate: () => boolean): void {
         // Aiming under the limit once more leaves room for the noise of the next round.
         const earlyS = Math.min(playedS[device], AIM * limitS[device] - playedS[device]);
         const shiftS = earlyS > 0 ? YIELDING * earlyS : earlyS;
-        return {
-          ...member,
-          graceShift: member.graceShift + shiftS / fleet.model.stepS[at],
-          claimFactor: member.claimFactor * clamp(playedS[device] / limitS[device], 1, 2) ** BAND_STEERING,
-        };
+        const { graceShift, claimFactor } = member.correction;
+        return withCorrection(member, {
+          graceShift: graceShift + shiftS / fleet.model.stepS[at],
+          claimFactor: claimFactor * clamp(playedS[device] / limitS[device], 1, 2) ** BAND_STEERING,
+        });
       });
       cell = { ...cell, members };
     }

@@ -1,4 +1,4 @@
-// The `optimal` method under `queued`. It starts from the proven `field` plan, improves that by a model of each cell,
+// The `optimal` method under `queued`. It starts from a `field` plan, improves that by a model of each cell,
 // and then by playing cells. docs/internals/queued-solver.md has the outline and the vocabulary.
 import { seededRandom } from '../../../shared/base/random.js';
 import { clamp } from '../../../shared/base/statistics.js';
@@ -9,7 +9,7 @@ import { decisionOf } from '../method/earlier-plan.js';
 import { withLocalFallback } from '../method/local.js';
 import { asReserved } from '../method/reserved.js';
 import { unmanagedDecision } from '../method/unmanaged.js';
-import { decideOptimal, type SolveOptions } from '../optimal/index.js';
+import { decideOptimal, type SolveOptions, sketchOptimal } from '../optimal/index.js';
 import { Problem } from '../optimal/problem.js';
 import { queuedLowerBound } from './bound.js';
 import { Cells } from './cells.js';
@@ -28,12 +28,13 @@ const ANNEALING = { perDevice: 3000, most: 60_000, heat: 0.02 };
 /** With less work a device than this, annealing cannot win back what its heat undoes. */
 const LEAST_ANNEALING = 2000;
 const PLAYING = { perDevice: 18_000, most: 80_000 };
-const LEAST_PLAYING = 1200;
+/** With less, random moves that plays judge find next to nothing. */
+const LEAST_PLAYING = 2500;
 /** The steps of a play that judges a move. Longer plays are truer, and fewer fit. */
 const JUDGING_STEPS = { perWork: 1 / 300, least: 10, most: 60 };
 /** The part of the played moves that change a claim. */
 const CLAIMS_PART = 0.4;
-/** Only in a fleet this small can the model's errors outweigh its gains, so that the `field` plan may play better. */
+/** Only in a fleet this small can the model's errors outweigh its gains, so that the proven `field` plan may play better. */
 const MOST_SMALL_DEVICES = 20;
 const CALIBRATION_ROUNDS = 3;
 /** A device that misses its limit is planned again for this part of it. */
@@ -84,6 +85,10 @@ class Solve {
   remainingMs(part: number): number {
     const { budgetMs } = this.options;
     return budgetMs === undefined ? Infinity : this.startMs + part * budgetMs - performance.now();
+  }
+
+  private get isSmall(): boolean {
+    return this.fleet.choices.problem.deviceCount <= MOST_SMALL_DEVICES;
   }
 
   private workPerDevice({ perDevice, most }: { perDevice: number; most: number }): number {
@@ -137,7 +142,8 @@ class Solve {
   private afresh(): Decision {
     const { scenario, options } = this;
     const budgetMs = Math.max(0, this.remainingMs(FIELD_TIME));
-    const field = decideOptimal(asReserved(scenario, 'field'), { seed: options.seed, budgetMs });
+    const decide = this.isSmall ? decideOptimal : sketchOptimal;
+    const field = decide(asReserved(scenario, 'field'), { seed: options.seed, budgetMs });
     startFrom(this.fleet, field);
     this.descend();
     this.anneal();
@@ -153,7 +159,7 @@ class Solve {
   cold(): Outcome {
     const start = this.afresh();
     const searched = this.finish();
-    if (this.fleet.chosen.length > MOST_SMALL_DEVICES) return searched;
+    if (!this.isSmall) return searched;
     const field = outcomeOf(this.scenario, start);
     return this.costOf(searched) <= this.costOf(field) ? searched : field;
   }
@@ -255,7 +261,7 @@ export function solveQueued(scenario: ScaledScenario, options: SolveOptions): Qu
   const mustStay = options.previous !== undefined && scenario.switchingCost !== undefined;
   const best =
     mustStay || solve.costOf(planned) < solve.costOf(unmanaged) * (1 - LEAST_GAIN_OVER_UNMANAGED) ? planned : unmanaged;
-  return { ...best, lowerBound: queuedLowerBound(problem, fleet.prices, isLate), unmanaged: unmanaged.predictions };
+  return { ...best, lowerBound: queuedLowerBound(problem, fleet, isLate), unmanaged: unmanaged.predictions };
 }
 
 /** A bound for a plan that another method made. Any prices give one, and those after a descent give a fair one. */
@@ -269,5 +275,5 @@ export function proveQueuedBound(
   const fleet = new Cells(new Choices(problem));
   startFrom(fleet, { settings: [], serverClocksHz: [] });
   new Search(fleet, seededRandom(1), isPast(SEARCH_TIME)).descend(MOST_PASSES);
-  return { lowerBound: queuedLowerBound(problem, fleet.prices, isPast(1)) };
+  return { lowerBound: queuedLowerBound(problem, fleet, isPast(1)) };
 }

@@ -1,5 +1,10 @@
-import { dbmToWatts } from '../../../shared/base/units.js';
-import { type CostContext, downlinkBits, measuredLink, uplinkBits } from '../../../shared/planning/cost.js';
+import {
+  type CostContext,
+  downlinkBits,
+  gainOverNoiseOf,
+  measuredLink,
+  uplinkBits,
+} from '../../../shared/planning/cost.js';
 import type { Device, Server } from '../../../shared/planning/scenario.js';
 
 /** A step's time on one link, in the parts that a cell treats differently. A part that the link lacks is 0. */
@@ -21,7 +26,7 @@ export function linkTiming(context: CostContext, device: Device, server: Server,
   const { roundTripS = 0, uplinkBitsPerS, downlinkBitsPerS } = measuredLink(context, device, server.id) ?? {};
   const upBits = uplinkBits(context.model, device, layers);
   const downBits = downlinkBits(context.model, device, layers);
-  const snrPerW = 1 / (dbmToWatts(context.noiseDbmPerHz - device.gainsDb[server.id]) * server.bandwidthHz);
+  const snrPerW = gainOverNoiseOf(context.noiseDbmPerHz, device.gainsDb[server.id]) / server.bandwidthHz;
   const natS = (bits: number, efficiency = 1): number => (bits * Math.LN2) / (server.bandwidthHz * efficiency);
   return {
     roundTripS,

@@ -1,8 +1,7 @@
 // What a device would choose at the cells' present prices. It is right to first order, so an offer is only a proposal.
 import { clamp } from '../../../shared/base/statistics.js';
 import { dbmToWatts } from '../../../shared/base/units.js';
-import { cutBits } from '../../../shared/planning/cost.js';
-import { NEPERS_PER_DB } from '../optimal/link-cost.js';
+import { cutBits, NEPERS_PER_DB } from '../../../shared/planning/cost.js';
 import { type CellPrices, stepOf } from './cell-model.js';
 import type { Choice, Choices, Route } from './choices.js';
 

@@ -2,7 +2,8 @@
 import { gaussian, type Random } from '../../../shared/base/random.js';
 import { clamp, median } from '../../../shared/base/statistics.js';
 import type { Cells, Trial } from './cells.js';
-import { type Choice, NOWHERE } from './choices.js';
+import { type Choice, NOWHERE, withCorrection } from './choices.js';
+import type { Firmness } from './claims.js';
 import { Offers } from './offers.js';
 
 /** Judging a cell takes a pass over its members, so those of a large one move in batches, one for each so many. */
@@ -11,16 +12,19 @@ const BATCHES_PER_CELL = 24;
 const SMALL_CELL = 10;
 const SMALL_CELL_OFFERS = 3;
 /** A descent ends with the pass that saves less than this part of the cost. */
-const LEAST_PASS_GAIN = 1e-3;
+const LEAST_PASS_GAIN = 2e-3;
 /** A smaller saving, as a part of the cells' cost, may be only the tolerance of the model's price. */
-const LEAST_GAIN = 1e-6;
-/** Factors on a cell's firmness, the likeliest to pay first. */
-const FIRMNESS_FACTORS = [
-  { server: 1, band: 0.5 },
-  { server: 0.6, band: 1 },
-  { server: 1.5, band: 1 },
-  { server: 1, band: 1.6 },
+const LEAST_TRIAL_GAIN = 1e-6;
+/** Of the two changes to a part of a cell's firmness, the second is tried only where the first does not pay. */
+const FIRMNESS_CHANGES: { part: keyof Firmness; factor: number }[] = [
+  { part: 'band', factor: 0.5 },
+  { part: 'band', factor: 1.6 },
+  { part: 'server', factor: 0.6 },
+  { part: 'server', factor: 1.5 },
 ];
+/** A change that has been tried on this many cells, and saved less than this part of their cost, is not played in a large one. */
+const FIRMNESS_SAMPLE = 4;
+const LEAST_FIRMNESS_GAIN = 2e-3;
 /** The spread of a random change to a claim: a part of the step for the server's, a logarithm for the band's. */
 const GRACE_SPREAD = 0.25;
 const CLAIM_SPREAD = 1.5;
@@ -45,7 +49,7 @@ export class Search {
   private keepIfBetter(trial: Trial): boolean {
     let cost = 0;
     for (const cell of trial.cells) cost += cell.cost;
-    const isBetter = trial.extraCost < -LEAST_GAIN * cost;
+    const isBetter = trial.extraCost < -LEAST_TRIAL_GAIN * cost;
     if (isBetter) this.fleet.keep(trial);
     return isBetter;
   }
@@ -161,9 +165,9 @@ export class Search {
     if (server !== NOWHERE && random() < claimsPart) {
       const change =
         kind < 0.6
-          ? { graceShift: present.graceShift + GRACE_SPREAD * gaussian(random) }
-          : { claimFactor: present.claimFactor * Math.exp(CLAIM_SPREAD * gaussian(random)) };
-      return fleet.tryMoves([{ ...present, ...change }]);
+          ? { graceShift: present.correction.graceShift + GRACE_SPREAD * gaussian(random) }
+          : { claimFactor: present.correction.claimFactor * Math.exp(CLAIM_SPREAD * gaussian(random)) };
+      return fleet.tryMoves([withCorrection(present, change)]);
     }
     if (server === NOWHERE || kind < 0.45) return fleet.tryMoves(this.relocation(present, rankedLinks[device]));
     if (kind < 0.88) return fleet.tryMoves([this.varied(present)]);
@@ -197,13 +201,22 @@ export class Search {
   /** Tries each cell's claims firmer and softer. Only a play can judge that. */
   tuneFirmness(): void {
     const { fleet } = this;
-    for (const { server, members, level } of [...fleet.cells])
-      for (const factor of members.length > 1 ? FIRMNESS_FACTORS : []) {
+    const changes = FIRMNESS_CHANGES.map((change) => ({ ...change, tried: 0, saved: 0 }));
+    for (const { server, members, level, cost } of [...fleet.cells]) {
+      let settled: keyof Firmness | undefined;
+      for (const change of members.length > 1 ? changes : []) {
         if (this.isLate()) return;
+        const { part, factor, tried, saved } = change;
+        const isFruitless = tried >= FIRMNESS_SAMPLE && saved / tried < LEAST_FIRMNESS_GAIN;
+        if (part === settled || (isFruitless && members.length > SMALL_CELL)) continue;
         const { firmness } = fleet.cells[server];
-        const changed = { server: firmness.server * factor.server, band: firmness.band * factor.band };
-        this.keepIfBetter(fleet.tryServer(server, level, changed));
+        const trial = fleet.tryServer(server, level, { ...firmness, [part]: firmness[part] * factor });
+        change.tried++;
+        if (!this.keepIfBetter(trial)) continue;
+        change.saved -= trial.extraCost / cost;
+        settled = part;
       }
+    }
   }
 }
 

@@ -35,7 +35,7 @@ it.each([
 it('follows a curve whose best cut the bound would never choose, and the lower bound holds', async () => {
   const weights = { delay: 1, energy: 1, stability: 100 };
   const dipping = await plan(lone(curveOf({ 1: 1, 3: 2, 4: 0.1, 5: 2 }), {}, { weights }));
-  const bound = await plan(lone(undefined, {}, { weights }));
+  const bound = await plan(lone('bound', {}, { weights }));
   expect([dipping, bound]).toMatchObject([
     { stabilityTerm: 'measured', devices: [{ layers: 4 }] },
     { stabilityTerm: 'bound', devices: [{ layers: 1 }] },
@@ -64,7 +64,7 @@ it.each([
   [curveOf({ 1: 1, 9: 2 }), /stability: was not measured on a model of 6 layers/],
   [{ byCut: curveOf({ 1: 1, 2: 2 }).byCut.reverse() }, /by rising layers/],
   [curveOf({ 1: 1 }), /at least two cuts/],
-  [0.3, /stability: is "none", or a curve/],
+  [0.3, /stability: is "bound", "none", or a curve/],
 ])('refuses %j', (stability, message) => expect(() => lone(stability)).toThrow(message));
 
 it("in the demo's fleet, a higher stability weight gives shallower cuts", async () => {
