@@ -50,23 +50,6 @@ async function measure(name: string, scenario: Scenario, { warmUpS, lengthS } = 
     const steps: StoredStep[] = [];
     site.emitter.on('steps', (stored) => steps.push(...stored.filter(({ failure }) => failure === null)));
     const { epoch } = site.plan();
-    if (process.env.DEBUG) {
-      let was = site.plan();
-      site.emitter.on('plan', (p) => {
-        console.log(
-          name,
-          p.cause,
-          p.unmanaged?.cost / was.unmanaged?.cost,
-          p.devices
-            .map(
-              (d, i) =>
-                `${d.bandwidthHz !== was.devices[i]?.bandwidthHz || d.clockHz !== was.devices[i]?.clockHz || d.layers !== was.devices[i]?.layers ? '*' : ''}${(d.predicted.delayS / was.devices[i]?.predicted.delayS).toFixed(2)}/${(d.predicted.energyJ / was.devices[i]?.predicted.energyJ).toFixed(2)}`,
-            )
-            .join(' '),
-        );
-        was = p;
-      });
-    }
     await sleep(lengthS);
     const meanOf = (id: string, pick: (step: StoredStep) => number) =>
       mean(steps.filter(({ device }) => device === id).map(pick));

@@ -34,8 +34,6 @@ const LEAST_PLAYING = 2500;
 const JUDGING_STEPS = { perWork: 1 / 300, least: 10, most: 60 };
 /** The part of the played moves that change a claim. */
 const CLAIMS_PART = 0.4;
-/** Only in a fleet this small can the model's errors outweigh its gains, so that the proven `field` plan may play better. */
-const MOST_SMALL_DEVICES = 20;
 const CALIBRATION_ROUNDS = 3;
 /** A device that misses its limit is planned again for this part of it. */
 const TIGHTENING = 0.9;
@@ -85,10 +83,6 @@ class Solve {
   remainingMs(part: number): number {
     const { budgetMs } = this.options;
     return budgetMs === undefined ? Infinity : this.startMs + part * budgetMs - performance.now();
-  }
-
-  private get isSmall(): boolean {
-    return this.fleet.choices.problem.deviceCount <= MOST_SMALL_DEVICES;
   }
 
   private workPerDevice({ perDevice, most }: { perDevice: number; most: number }): number {
@@ -142,7 +136,7 @@ class Solve {
   private afresh(): Decision {
     const { scenario, options } = this;
     const budgetMs = Math.max(0, this.remainingMs(FIELD_TIME));
-    const decide = this.isSmall ? decideOptimal : sketchOptimal;
+    const decide = this.search.isSmall ? decideOptimal : sketchOptimal;
     const field = decide(asReserved(scenario, 'field'), { seed: options.seed, budgetMs });
     startFrom(this.fleet, field);
     this.descend();
@@ -159,7 +153,8 @@ class Solve {
   cold(): Outcome {
     const start = this.afresh();
     const searched = this.finish();
-    if (!this.isSmall) return searched;
+    // Only in a small fleet can the model's errors outweigh its gains, so that the `field` plan may play better.
+    if (!this.search.isSmall) return searched;
     const field = outcomeOf(this.scenario, start);
     return this.costOf(searched) <= this.costOf(field) ? searched : field;
   }

@@ -12,15 +12,17 @@ const BATCHES_PER_CELL = 24;
 const SMALL_CELL = 10;
 const SMALL_CELL_OFFERS = 3;
 /** A descent ends with the pass that saves less than this part of the cost. */
-const LEAST_PASS_GAIN = 2e-3;
+const LEAST_PASS_GAIN = { smallFleet: 1e-3, other: 2e-3 };
+/** A fleet this small is quick to search, and one device is much of its cost, so no move is skipped. */
+const MOST_SMALL_DEVICES = 20;
 /** A smaller saving, as a part of the cells' cost, may be only the tolerance of the model's price. */
 const LEAST_TRIAL_GAIN = 1e-6;
-/** Of the two changes to a part of a cell's firmness, the second is tried only where the first does not pay. */
+/** The likeliest to pay come first. Once one has paid, a fleet that is not small skips the other for that part. */
 const FIRMNESS_CHANGES: { part: keyof Firmness; factor: number }[] = [
   { part: 'band', factor: 0.5 },
-  { part: 'band', factor: 1.6 },
   { part: 'server', factor: 0.6 },
   { part: 'server', factor: 1.5 },
+  { part: 'band', factor: 1.6 },
 ];
 /** A change that has been tried on this many cells, and saved less than this part of their cost, is not played in a large one. */
 const FIRMNESS_SAMPLE = 4;
@@ -46,6 +48,10 @@ export class Search {
     this.isLate = isLate;
   }
 
+  get isSmall(): boolean {
+    return this.fleet.choices.problem.deviceCount <= MOST_SMALL_DEVICES;
+  }
+
   private keepIfBetter(trial: Trial): boolean {
     let cost = 0;
     for (const cell of trial.cells) cost += cell.cost;
@@ -65,7 +71,7 @@ export class Search {
         if (server < fleet.cells.length) this.setClock(server);
       }
       const after = fleet.cost;
-      if (!(after < before * (1 - LEAST_PASS_GAIN))) return;
+      if (!(after < before * (1 - LEAST_PASS_GAIN[this.isSmall ? 'smallFleet' : 'other']))) return;
       before = after;
     }
   }
@@ -203,18 +209,18 @@ export class Search {
     const { fleet } = this;
     const changes = FIRMNESS_CHANGES.map((change) => ({ ...change, tried: 0, saved: 0 }));
     for (const { server, members, level, cost } of [...fleet.cells]) {
-      let settled: keyof Firmness | undefined;
+      const settled = new Set<keyof Firmness>();
       for (const change of members.length > 1 ? changes : []) {
         if (this.isLate()) return;
         const { part, factor, tried, saved } = change;
         const isFruitless = tried >= FIRMNESS_SAMPLE && saved / tried < LEAST_FIRMNESS_GAIN;
-        if (part === settled || (isFruitless && members.length > SMALL_CELL)) continue;
+        if ((settled.has(part) && !this.isSmall) || (isFruitless && members.length > SMALL_CELL)) continue;
         const { firmness } = fleet.cells[server];
         const trial = fleet.tryServer(server, level, { ...firmness, [part]: firmness[part] * factor });
         change.tried++;
         if (!this.keepIfBetter(trial)) continue;
         change.saved -= trial.extraCost / cost;
-        settled = part;
+        settled.add(part);
       }
     }
   }

@@ -199,8 +199,8 @@ describe('a measured link', () => {
     const planned = await plan(scenario);
     const [near, far] = planned.devices;
     const bits = 16 * 100 * 2048;
-    expect(far.predicted.uplinkS).toBeCloseTo(0.15 + bits / 1e8, 9);
-    expect(far.predicted.downlinkS).toBeCloseTo(0.15 + bits / 2e8, 9);
+    expect(far.predicted.uplinkS).toBeCloseTo(0.3 + bits / 1e8, 9);
+    expect(far.predicted.downlinkS).toBeCloseTo(bits / 2e8, 9);
     expect(far.bandwidthHz).toBe(near.bandwidthHz);
     expect(explain(scenario, planned, far.id).reasons.at(-1)).toMatch(/round trip of 300 ms and measured rates/);
   });
