@@ -2,7 +2,7 @@
 # The figures are rough likenesses of the named hardware, not measurements.
 version: 1
 costModel: queued
-weights: { delay: 1, energy: 1, stability: 0.3 }
+weights: { delay: 1, energy: 1, stability: 0.5 }
 model: { layers: 6, hidden: 1024, bytesPerValue: 2, headLayers: 0.5 }
 # Measured on the model that the demo trains: edgesplit stability --model demo --share server --json
 stability:

@@ -108,8 +108,13 @@ export async function startLocalFleet(options: LocalFleetOptions): Promise<Local
   const settings = settingsOf(scenario, workload, options.job ?? SHARED_DEMO_JOB);
   const notePath = join(dataFolder, 'local-fleet.json');
   const note = noteOf(settings);
-  // So it is for a folder of the first release, whose built-in scenario named no cost model or curve.
-  const asFirstGiven: Scenario = options.scenario ?? { ...given, costModel: 'field', stability: undefined };
+  // So it is for a folder of the first release, whose built-in scenario had no cost model or curve, and another weight.
+  const asFirstGiven: Scenario = options.scenario ?? {
+    ...given,
+    costModel: 'field',
+    stability: undefined,
+    weights: { ...given.weights, stability: 0.3 },
+  };
   const firstNote = noteOf(
     settingsOf(shapes ? scaleToModel(asFirstGiven, shapes.first).scenario : asFirstGiven, workload, DEMO_JOB),
   );

@@ -99,8 +99,8 @@ function hasSameTargets(saved: Saved, { layout, targets }: Identity): boolean {
   if (layout) return String(modulesOf(layout)) === String(modules);
   if (String(targets) === String(saved.settings?.targets)) return true;
   const isNamed = (module: string, name: string): boolean => `.${module}`.endsWith(`.${name}`);
+  if (targets === undefined) return false;
   return (
-    targets !== undefined &&
     targets.every((name) => modules.some((module) => isNamed(module, name))) &&
     modules.every((module) => targets.some((name) => isNamed(module, name)))
   );
