@@ -23,7 +23,7 @@ import { figure, target } from './target.js';
 
 const LONG = { warmUpS: 15, lengthS: 60 };
 const SHORT = { warmUpS: 5, lengthS: 12 };
-const STABILITY_WEIGHTS = [0, 0.3, 1, 3, 10];
+const STABILITY_WEIGHTS = [0, 0.5, 1, 3, 10];
 
 const folder = mkdtempSync(join(tmpdir(), 'edgesplit-bench-'));
 

@@ -208,7 +208,7 @@ describe('limits', () => {
     [{ ...TINY_GPT2, activation_function: 'mish' }, {}, /activation_function "mish".*setup-pytorch/],
     [{ ...TINY_LLAMA, rope_scaling: { rope_type: 'longrope' } }, {}, /rope_scaling.rope_type "longrope"/],
     [{ ...TINY_LLAMA, partial_rotary_factor: 0.5 }, {}, /partial_rotary_factor 0.5/],
-    [TINY_GPT2, { processor: 'cuda:0' }, /cannot use a GPU/],
+    [TINY_GPT2, { processor: 'cuda:0' }, /cannot use CUDA/],
   ])('what only PyTorch can do is refused by name (%#)', async (config, options, message) => {
     await expect(open(await randomModel(config), options)).rejects.toThrow(message);
   });

@@ -113,9 +113,9 @@ it.each([
 });
 
 it('asks for the token on every route that the reference marks so, and on no other', async () => {
-  const rows = readFileSync(packageFile('docs/reference/http-api.md'), 'utf8').matchAll(
-    /^\| `(\w+) \/api\/v1(\S+?)` +\|( yes)? +\|/gm,
-  );
+  // Only a hosted site has the routes from there on, and the tests of invitations try them.
+  const [reference] = readFileSync(packageFile('docs/reference/http-api.md'), 'utf8').split('### Invitations');
+  const rows = reference.matchAll(/^\| `(\w+) \/api\/v1(\S+?)` +\|( yes)? +\|/gm);
   const routes = [...rows];
   expect(routes.length).toBeGreaterThan(25);
   for (const [, method, path, needsToken] of routes) {
@@ -152,7 +152,10 @@ describe('edgesplit status', () => {
     const [table, json] = await Promise.all(
       [[], ['--json']].map((more) => runCli(['status', '--url', site.api.url, ...more])),
     );
-    expect(table.stdout).toMatch(/^device-1 +training +edge-\d +\d +[\d.]+ m?s +[\d.]+ m?s\* +[\d.]+ J +[\d.]+ J\*/m);
+    // The scripted agents report no features, as those of the first release.
+    expect(table.stdout).toMatch(
+      /^device-1 +training, older release +edge-\d +\d +[\d.]+ m?s +[\d.]+ m?s\* +[\d.]+ J +[\d.]+ J\*/m,
+    );
     expect(table.stdout).toContain('* emulated');
     expect(fleetViewSchema.parse(JSON.parse(json.stdout)).agents).toHaveLength(7);
     expect([table.code, json.code]).toEqual([0, 0]);

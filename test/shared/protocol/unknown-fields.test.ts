@@ -11,7 +11,9 @@ import { deviceReport, JOB } from '../../support/samples.js';
 
 const MESSAGE_FILES = [
   ...['shared/protocol', 'shared/api', 'shared/transport'].flatMap((room) =>
-    readdirSync(packageFile(room)).map((file) => `${room}/${file}`),
+    readdirSync(packageFile(room), { recursive: true, encoding: 'utf8' })
+      .filter((file) => file.endsWith('.ts'))
+      .map((file) => `${room}/${file}`),
   ),
   'agent/training/lora/protocol.ts',
   'agent/training/synthetic.ts',
@@ -19,7 +21,9 @@ const MESSAGE_FILES = [
 
 /** Every other schema that those files export is taken to be a message, so a new one is checked without being listed. */
 const TYPED_BY_USERS = [
+  'fileArmSchema',
   'gainsBodySchema',
+  'inviteBodySchema',
   'jobSchema',
   'loraJobSchema',
   'methodBodySchema',
