@@ -9,6 +9,7 @@ import {
   type TrainingData,
   tokensInMemory,
 } from '../training/data/token-run.js';
+import { DEMO_MODEL } from '../training/models/demo-name.js';
 import type { Model } from '../training/models/source.js';
 import { readTokenizerFiles, type TokenizerFiles } from '../training/models/tokenizer-files.js';
 import { tabThread } from './thread.js';
@@ -44,6 +45,9 @@ export async function tokensOf(
   own: NamedBytes | undefined,
   options: FetchOptions,
 ): Promise<OpenTokenRun> {
+  // The demo's own text is read in less time than a worker takes to start.
+  if (model.name === DEMO_MODEL && 'texts' in wanted)
+    return (await import('../training/data/in-memory.js')).tokenizeInMemory(model, wanted, options);
   const data = 'file' in wanted ? { ...wanted, files: own ? [own] : [] } : wanted;
   const tokenized = await ask({ data, tokenizer: await readTokenizerFiles(model, options) }, options.signal);
   return tokensInMemory(tokenized as TokenizedData);

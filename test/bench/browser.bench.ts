@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join as joinPath } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { type BrowserContext, chromium, type Page } from 'playwright-core';
+import { sleep } from '../../shared/async/time.js';
 import { median, sum } from '../../shared/base/statistics.js';
 import { packageFile } from '../../shared/node/paths.js';
 import type { StoredStep } from '../../shared/protocol/measurement.js';
@@ -26,6 +27,7 @@ import { figure, target } from './target.js';
 
 const MODEL = 'HuggingFaceTB/SmolLM2-135M-Instruct';
 const STEPS = { atFirstCut: 5, all: 12 };
+const SETTLE_S = 3;
 const SLOW_LINK = { bitsPerS: 2e6, delayS: 0.05 };
 const [part, ...chosen] = process.argv.slice(2);
 
@@ -39,6 +41,8 @@ async function withPhone(use: (context: BrowserContext) => Promise<void>) {
     "new PerformanceObserver((list) => list.getEntries().forEach((task) => noteLongTask(task.duration))).observe({ type: 'longtask', buffered: true })",
   );
   try {
+    // A phone's browser is running already, and this one is busy starting for a while yet.
+    await sleep(SETTLE_S);
     await use(context);
     target("longest task on the page's thread (0 is none over 50)", Math.max(...tasksMs), 'ms', { atMost: 100 });
   } finally {
