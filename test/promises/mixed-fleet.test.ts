@@ -1,3 +1,4 @@
+// @module-tag long
 // A fleet is upgraded one machine at a time, in any order.
 import { expect } from 'vitest';
 import { until } from '../support/processes.js';

@@ -1,3 +1,4 @@
+// @module-tag long
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Emulator } from '../../../agent/hardware/emulator/emulator.js';
 import { SharedBand } from '../../../agent/hardware/emulator/shared-band.js';

@@ -1,3 +1,4 @@
+// @module-tag long
 // A real coordinator with agents that only report, and show what they are sent.
 import { describe, expect, it } from 'vitest';
 import { formatFleet } from '../../../cli/fleet-table.js';

@@ -1,3 +1,4 @@
+// @module-tag long
 import { EventEmitter, once } from 'node:events';
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
