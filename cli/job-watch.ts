@@ -1,7 +1,7 @@
 // Follows a job that has just been set: until it is under way, or until it has an outcome.
 import { nowS, sleep } from '../shared/async/time.js';
 import { EdgesplitError } from '../shared/base/errors.js';
-import { sum } from '../shared/base/statistics.js';
+import { mean, sum } from '../shared/base/statistics.js';
 import type { ApiClient } from '../shared/client/api-client.js';
 import { type AgentProgress, type JobProgress, outcomeOf, readJobProgress } from '../shared/client/job-progress.js';
 import { TROUBLE_PATIENCE_S, throughOutage } from '../shared/client/unsaved.js';
@@ -19,7 +19,7 @@ function describeState(devices: AgentProgress[]): string | undefined {
   const noted = devices.find(({ detail }) => detail);
   if (noted) return `${noted.id}: ${noted.detail}`;
   const losses = online.flatMap(({ loss }) => loss ?? []);
-  return losses.length > 0 ? `loss ${(sum(losses) / losses.length).toFixed(3)}` : undefined;
+  return losses.length > 0 ? `loss ${mean(losses).toFixed(3)}` : undefined;
 }
 
 /**

@@ -4,6 +4,7 @@ import { setFlagsFromString } from 'node:v8';
 import type { Command } from 'commander';
 import { type Hosting, readCoordinatorConfig } from '../../deploy/hosting/coordinator-config.js';
 import { type HostedSite, type HostOptions, hostSite } from '../../deploy/hosting/host-site.js';
+import { DEFAULT_HTTP_PORT } from '../../shared/api/bodies.js';
 import { InputError } from '../../shared/base/errors.js';
 import { createLogger } from '../../shared/base/log.js';
 import { readText } from '../../shared/node/files.js';
@@ -11,8 +12,6 @@ import { defaultDataFolder } from '../../shared/node/paths.js';
 import { integerIn, setting } from '../arguments.js';
 import { chooseMethod, type MethodFlags, methodOptions } from '../method-options.js';
 import { stopSignal } from '../signals.js';
-
-const DEFAULT_PORT = 8700;
 
 type Flags = Hosting & MethodFlags & { config?: string };
 
@@ -46,7 +45,7 @@ async function run({ config, method: named, ownMethod, ...flags }: Flags, comman
   const { nats, data, advertise, ...hosting }: Hosting = { ...file?.hosting, ...flags };
   const options: HostOptions = {
     ...hosting,
-    port: hosting.port ?? DEFAULT_PORT,
+    port: hosting.port ?? DEFAULT_HTTP_PORT,
     dataFolder: data ?? defaultDataFolder(),
     natsUrl: nats,
     advertised: advertise?.split(','),
@@ -71,7 +70,7 @@ export function register(program: Command): void {
     setting('--data <folder>', 'where state and keys are kept (default: ~/.local/state/edgesplit)'),
     setting('--site <name>', 'the site to coordinate (default: default)'),
     setting('--host <address>', 'where to listen; 0.0.0.0 is everywhere (default: 127.0.0.1)'),
-    setting('--port <port>', `for HTTP (default: ${DEFAULT_PORT})`).argParser(port),
+    setting('--port <port>', `for HTTP (default: ${DEFAULT_HTTP_PORT})`).argParser(port),
     setting('--nats-port <port>', 'for the embedded broker (default: 4222)').argParser(port),
     setting('--leaf-port <port>', 'let leaf nodes join the embedded broker here').argParser(integerIn(1, 65_535)),
     setting('--nats <url>', 'use a running broker, not the embedded one'),

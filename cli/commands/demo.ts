@@ -5,6 +5,7 @@ import { type Command, Option } from 'commander';
 import { parseHost } from '../../deploy/hosting/machine/addresses.js';
 import { type LocalFleet, startLocalFleet } from '../../lab/emulated-fleet/local-fleet.js';
 import { usualPortOrAny } from '../../lab/emulated-fleet/ports.js';
+import { DEFAULT_HTTP_PORT, dashboardLink } from '../../shared/api/bodies.js';
 import { nowS, pause } from '../../shared/async/time.js';
 import { InputError } from '../../shared/base/errors.js';
 import { createLogger } from '../../shared/base/log.js';
@@ -20,7 +21,7 @@ import { formatPlan } from '../plan-table.js';
 import { stopSignal } from '../signals.js';
 import { printable } from '../table.js';
 
-const USUAL_PORTS = { http: 8700, nats: 4222 };
+const USUAL_PORTS = { http: DEFAULT_HTTP_PORT, nats: 4222 };
 const POLL_S = 0.25;
 const TABLE_EVERY_S = 5;
 /** The first plan is printed once every agent is ready, or after this long. */
@@ -40,14 +41,12 @@ interface DemoFlags extends MethodFlags {
   host?: string;
 }
 
-const linkTo = ({ url, token }: LocalFleet): string => `${url}/#token=${encodeURIComponent(token)}`;
-
 function introduce(local: LocalFleet): string {
   const times = (factor: number): string => Number(factor.toPrecision(2)).toLocaleString('en');
   const { slowdown } = local;
   const joining = local.ca ? 'agents need an invitation' : `join it with: edgesplit agent --nats ${local.natsUrl}`;
   return [
-    `Dashboard  ${linkTo(local)}`,
+    `Dashboard  ${dashboardLink(local)}`,
     `Broker     ${local.natsUrl}   (${joining})`,
     '',
     'The hardware and the radio are emulated, and so is every delay and energy below.',
@@ -89,7 +88,7 @@ async function narrate(local: LocalFleet, endsAtS: number, signal: AbortSignal):
   });
   for (let waitS = TABLE_EVERY_S / 2; !isOver(); waitS = TABLE_EVERY_S) {
     await pause(Math.min(waitS, endsAtS - nowS()), signal);
-    if (!signal.aborted) console.log(`\n${formatFleet(site.fleet())}\nDashboard  ${linkTo(local)}`);
+    if (!signal.aborted) console.log(`\n${formatFleet(site.fleet())}\nDashboard  ${dashboardLink(local)}`);
   }
 }
 

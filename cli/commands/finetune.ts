@@ -11,6 +11,7 @@ import { usualPortOrAny } from '../../lab/emulated-fleet/ports.js';
 import { type Comparison, compare, type Question, questionsIn } from '../../lab/finetune/comparison.js';
 import { LOCAL_DEVICE, type LocalSite, startLocalSite } from '../../lab/finetune/local-site.js';
 import { type OpenedData, openData, runIdOf, usualRate, usualSteps } from '../../lab/finetune/recipe.js';
+import { DEFAULT_HTTP_PORT } from '../../shared/api/bodies.js';
 import { EdgesplitError, messageOf } from '../../shared/base/errors.js';
 import { createLogger } from '../../shared/base/log.js';
 import { readJobProgress } from '../../shared/client/job-progress.js';
@@ -26,8 +27,6 @@ import { note, showProgress } from '../notes.js';
 import { startProgress } from '../progress.js';
 import { stopSignal } from '../signals.js';
 import { printable } from '../table.js';
-
-const USUAL_PORT = 8700;
 
 interface Flags extends JobFlags {
   trainData: string;
@@ -66,7 +65,7 @@ async function trainInto(
   const { trainData, textField, heldOut, threads } = flags;
   const site = await startLocalSite({
     dataFolder: siteFolder,
-    port: flags.port ?? (await usualPortOrAny(USUAL_PORT)),
+    port: flags.port ?? (await usualPortOrAny(DEFAULT_HTTP_PORT)),
     device: { data: trainData, textField, heldOut, threads },
     // Its one device is the user's own, so no step is too large to accept.
     server: { threads, maxStepTokens: 1e7 },
@@ -158,7 +157,11 @@ export function register(program: Command): void {
     ...{ share: null, roundEverySteps: null, roundDeadlineS: null, wireBits: null },
   })
     .option('--threads <count>', "the engine's threads (default: one a core, at most 8)", integerIn(1, 1024))
-    .option('--port <port>', `for the dashboard (default: ${USUAL_PORT}, or any if that is busy)`, integerIn(0, 65_535))
+    .option(
+      '--port <port>',
+      `for the dashboard (default: ${DEFAULT_HTTP_PORT}, or any if that is busy)`,
+      integerIn(0, 65_535),
+    )
     .option('--data <dir>', 'keep the site here, so that more --steps can follow (default: removed when done)')
     .option('--json', 'print the result as JSON')
     .action(run);

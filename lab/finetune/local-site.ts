@@ -1,8 +1,10 @@
 // A real site with one server and one device, all in this process and on loopback.
+
 import { startAgent } from '../../agent/agent.js';
 import { type AgentConfigInput, parseAgentConfig } from '../../agent/config.js';
 import { Teardown } from '../../agent/control/lifecycle.js';
 import { hostSite } from '../../deploy/hosting/host-site.js';
+import { dashboardLink } from '../../shared/api/bodies.js';
 import { pause } from '../../shared/async/time.js';
 import { InputError } from '../../shared/base/errors.js';
 import type { Logger } from '../../shared/base/log.js';
@@ -53,8 +55,7 @@ export async function startLocalSite(options: LocalSiteOptions): Promise<LocalSi
     }
     while (!signal.aborted && !agents.every(({ id }) => site.agent(id)?.online)) await pause(POLL_S, signal);
     const { url, token } = hosted;
-    const dashboardLink = `${url}/#token=${encodeURIComponent(token)}`;
-    return { api: new ApiClient({ url, token }), dashboardLink, stop: () => teardown.run() };
+    return { api: new ApiClient({ url, token }), dashboardLink: dashboardLink(hosted), stop: () => teardown.run() };
   } catch (error) {
     await teardown.run();
     throw error;

@@ -7,7 +7,11 @@ import { gainsDbSchema } from '../planning/quantities.js';
 import { settingsSchema } from '../protocol/settings.js';
 import { agentViewSchema, fleetEventSchema } from './fleet-view.js';
 
-export const DEFAULT_COORDINATOR_URL = 'http://127.0.0.1:8700';
+export const DEFAULT_HTTP_PORT = 8700;
+export const DEFAULT_COORDINATOR_URL = `http://127.0.0.1:${DEFAULT_HTTP_PORT}`;
+
+export const dashboardLink = ({ url, token }: { url: string; token: string }): string =>
+  `${url}/#token=${encodeURIComponent(token)}`;
 
 export const healthSchema = z.object({ status: z.literal('ok'), role: z.enum(['leader', 'standby']) });
 export const apiErrorSchema = z.object({ error: z.string() });
